@@ -47,6 +47,10 @@ impl Holder {
         held.wire.take().filter(|_| is_whole)
     }
 
+    pub(crate) fn with_wire<T>(&self, action: impl FnOnce(&mut Wire) -> T) -> Option<T> {
+        self.0.borrow_mut().wire.as_mut().map(action)
+    }
+
     /// Flushes without waiting for the batch.
     pub(crate) fn poll_flush_now(&self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         let held = &mut *self.0.borrow_mut();

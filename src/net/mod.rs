@@ -2,6 +2,7 @@
 
 mod activity;
 mod holder;
+mod send_queue;
 mod stream;
 mod tcp;
 mod wire;
@@ -13,6 +14,7 @@ use socket2::{SockRef, TcpKeepalive};
 
 pub(crate) use self::activity::{Activity, Cutoff, Expiry, Phase};
 pub(crate) use self::holder::Holder;
+pub(crate) use self::send_queue::Ends;
 pub(crate) use self::stream::Stream;
 pub(crate) use self::tcp::Tcp;
 pub(crate) use self::wire::{Traffic, Wire};

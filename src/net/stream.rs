@@ -56,7 +56,11 @@ impl AsyncRead for Stream {
         cx: &mut Context<'_>,
         buf: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        either!(self.poll_read(cx, buf))
+        // Many peers close without TLS's `close_notify`. HTTP's own framing shows a short message.
+        either!(self.poll_read(cx, buf)).map(|read| match read {
+            Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => Ok(()),
+            read => read,
+        })
     }
 }
 

@@ -57,6 +57,27 @@ impl ResponseBody {
             exchange: None,
         }
     }
+
+    /// Parts the exchange from a body that has been read whole, so that it can outlast the backend's side.
+    pub(crate) fn take_if_whole(&mut self) -> Option<Self> {
+        let is_whole = match &self.source {
+            Source::Own(_) => true,
+            Source::Backend(download) => download.is_complete(),
+            Source::Broken => false,
+        };
+        is_whole.then(|| Self {
+            source: Source::Own(Bytes::new()),
+            exchange: self.exchange.take(),
+        })
+    }
+
+    /// Records that the client did not get all of it.
+    pub(crate) fn note_cut(&mut self) {
+        if let Some(exchange) = &mut self.exchange {
+            let expiry = exchange.activity.expiry();
+            exchange.error = Some(expiry.map_or("client_left", super::exchange::expiry_word));
+        }
+    }
 }
 
 impl Body for ResponseBody {
@@ -116,15 +137,8 @@ impl Body for ResponseBody {
 
 impl Drop for ResponseBody {
     fn drop(&mut self) {
-        if let Source::Backend(download) = &self.source
-            && let Some(exchange) = self.exchange.as_mut().filter(|_| !download.is_complete())
-        {
-            exchange.error = Some(
-                exchange
-                    .activity
-                    .expiry()
-                    .map_or("client_left", super::exchange::expiry_word),
-            );
+        if matches!(&self.source, Source::Backend(download) if !download.is_complete()) {
+            self.note_cut();
         }
     }
 }

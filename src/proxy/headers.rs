@@ -83,6 +83,14 @@ pub(super) fn plain_length(length: &HeaderValue) -> Option<HeaderValue> {
     }
 }
 
+/// The value without blanks at its ends, which HTTP/2 forbids and its parser here lets through.
+pub(super) fn trimmed(value: &HeaderValue) -> HeaderValue {
+    match value.as_bytes().trim_ascii() {
+        inner if inner.len() == value.len() => value.clone(),
+        inner => HeaderValue::from_bytes(inner).unwrap_or_else(|_| value.clone()),
+    }
+}
+
 /// Makes one line of several.
 pub(super) fn join<'a>(
     lines: impl IntoIterator<Item = &'a HeaderValue>,

@@ -5,10 +5,10 @@ use std::rc::Rc;
 
 use http::header::{CONNECTION, COOKIE, HOST, UPGRADE};
 use http::request::Parts;
-use http::{HeaderValue, Method, Version};
+use http::{HeaderValue, Method, Response, Version};
 
 use super::headers::{self, FORWARDED_PROTO};
-use super::{Client, Failure, forwarded};
+use super::{Client, Failure, forwarded, websocket};
 use crate::config::Network;
 
 #[derive(Clone)]
@@ -38,8 +38,9 @@ impl Inbound {
             self.client_ip = forwarded::client_ip(self.client.ip, &self.head.headers, trusted);
         }
         let head = &mut self.head;
-        if head.method == Method::CONNECT {
-            return Err(Failure::BadRequest("CONNECT is not supported"));
+        let is_connect = head.method == Method::CONNECT;
+        if is_connect {
+            websocket::to_upgrade(head)?;
         }
         let path = head.uri.path();
         if !(path.starts_with('/') || (path == "*" && head.method == Method::OPTIONS)) {
@@ -60,11 +61,18 @@ impl Inbound {
                 "the only supported transfer coding is chunked",
             ));
         }
-        self.wants_upgrade = head.version == Version::HTTP_11
-            && head.headers.contains_key(UPGRADE)
-            && headers::has_token(&head.headers, &CONNECTION, "upgrade")
-            && !headers::tokens(&head.headers, &UPGRADE).any(carries_http);
+        self.wants_upgrade = is_connect
+            || (head.version == Version::HTTP_11
+                && head.headers.contains_key(UPGRADE)
+                && headers::has_token(&head.headers, &CONNECTION, "upgrade")
+                && !headers::tokens(&head.headers, &UPGRADE).any(carries_http));
         Ok(())
+    }
+
+    /// Whether the client would take `response` for what it is.
+    pub(super) fn can_take<B>(&self, response: &Response<B>) -> bool {
+        !(self.wants_upgrade && self.head.version == Version::HTTP_2)
+            || websocket::is_answer(&self.head.headers, response)
     }
 
     /// The host without its port or final dot.

@@ -15,6 +15,7 @@ mod inbound;
 mod local;
 mod outbound;
 mod tunnel;
+mod websocket;
 
 use std::rc::Rc;
 
@@ -103,6 +104,10 @@ async fn serve(
         }
         (_, key) => forward::send(inbound, pool, key, upload, exchange).await?,
     };
+
+    if !inbound.can_take(&response) {
+        return Err(Failure::BackendProtocol);
+    }
 
     if let (Some(pins), Some(id), Some(backend)) =
         (&pool.pins, id_to_learn(pool, &response), exchange.backend())

@@ -9,6 +9,7 @@ use http::header::{
 use http::uri::{Authority, PathAndQuery};
 use http::{HeaderMap, HeaderValue, Request, Response, StatusCode, Uri, Version};
 use hyper::body::Body;
+use percent_encoding::{CONTROLS, utf8_percent_encode};
 use smallvec::SmallVec;
 
 use super::Failure;
@@ -53,6 +54,7 @@ pub(super) fn request(
             }
             _ if headers::is_hop_by_hop(name) => {}
             _ if is_ours_to_set(name, inbound.is_from_trusted_proxy) => {}
+            _ if !is_http1 => drop(headers.append(name, headers::trimmed(value))),
             _ => drop(headers.append(name, value.clone())),
         }
     }
@@ -85,6 +87,7 @@ pub(super) fn request(
             .filter(|host| !host.is_empty())
             .cloned()
             .map_or_else(backend_host, Ok)?;
+        let path = escaped(path)?;
         let uri = Authority::try_from(host.as_bytes())
             .map_err(http::Error::from)
             .and_then(|authority| {
@@ -237,6 +240,16 @@ fn add_http1_framing(
                 .map(|protocol| (UPGRADE, protocol.clone())),
         );
     }
+}
+
+/// Some HTTP/2 servers close the whole connection over a target that is not ASCII.
+fn escaped(target: PathAndQuery) -> Result<PathAndQuery, Failure> {
+    if target.as_str().is_ascii() {
+        return Ok(target);
+    }
+    let escaped = utf8_percent_encode(target.as_str(), CONTROLS).to_string();
+    PathAndQuery::try_from(escaped)
+        .map_err(|_| Failure::BadRequest("the request target is too long"))
 }
 
 /// The target of `GET http://host` or `GET http://host?query`, which have no path.

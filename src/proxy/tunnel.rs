@@ -9,13 +9,13 @@ use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use bytes::{Buf, Bytes};
-use http::{Response, StatusCode};
+use http::{Response, StatusCode, Version};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
 use super::exchange::{Exchange, expiry_word};
 use super::inbound::Inbound;
-use super::{Failure, ResponseBody};
-use crate::net::{Expiry, Stream, Wire};
+use super::{Failure, ResponseBody, websocket};
+use crate::net::{Expiry, Wire};
 use crate::upstream::Download;
 
 pub(crate) struct Tunnel {
@@ -23,7 +23,7 @@ pub(crate) struct Tunnel {
     exchange: Exchange,
 }
 
-/// Leaves the tunnel with the client's connection, which runs it once the 101 has been written.
+/// Leaves the tunnel with the client's connection, which runs it once it has sent the response.
 pub(super) fn open(
     mut response: Response<Download>,
     mut exchange: Exchange,
@@ -32,6 +32,9 @@ pub(super) fn open(
     let Some(backend) = response.body_mut().take_upgraded() else {
         return ResponseBody::failing(Failure::BackendClosed, inbound, exchange);
     };
+    if inbound.head.version == Version::HTTP_2 {
+        websocket::from_upgrade(&mut response);
+    }
     exchange.responded(StatusCode::SWITCHING_PROTOCOLS);
     exchange.become_tunnel();
     inbound
@@ -42,22 +45,24 @@ pub(super) fn open(
 }
 
 impl Tunnel {
-    pub(crate) async fn run(&mut self, client: &mut Wire) {
+    /// `early` is what has already been read from the client.
+    pub(crate) async fn run(
+        &mut self,
+        client: &mut (impl AsyncRead + AsyncWrite + Unpin),
+        early: Bytes,
+    ) {
         /// How long one direction may stand still once the other has failed.
         const LAST_WORDS: Duration = Duration::from_secs(2);
         let Self { backend, exchange } = self;
-        let (mut up, mut down) = (
-            Flow::new(mem::take(&mut client.unread)),
-            Flow::new(mem::take(&mut backend.unread)),
-        );
+        let (mut up, mut down) = (Flow::new(early), Flow::new(mem::take(&mut backend.unread)));
         let ended = poll_fn(|cx| {
             let activity = &exchange.activity;
             if activity.poll_moved(cx).is_ready() {
                 return Poll::Ready(Some(Expiry::KeyMoved));
             }
             let before = up.written + down.written;
-            let up_ended = up.poll(cx, &mut client.stream, &mut backend.stream);
-            let down_ended = down.poll(cx, &mut backend.stream, &mut client.stream);
+            let up_ended = up.poll(cx, client, &mut backend.stream);
+            let down_ended = down.poll(cx, &mut backend.stream, client);
             if up_ended.is_ready() && down_ended.is_ready() {
                 return Poll::Ready(None);
             }
@@ -104,7 +109,12 @@ impl Flow {
 
     /// Ready once this direction has ended. The other goes on even after an error, since a peer
     /// that no longer reads may have left its last words to be read.
-    fn poll(&mut self, cx: &mut Context<'_>, from: &mut Stream, to: &mut Stream) -> Poll<()> {
+    fn poll(
+        &mut self,
+        cx: &mut Context<'_>,
+        from: &mut (impl AsyncRead + Unpin),
+        to: &mut (impl AsyncWrite + Unpin),
+    ) -> Poll<()> {
         if self.state == State::Open {
             self.has_failed = ready!(self.poll_copy(cx, from, to)).is_err();
             (self.state, self.pending) = (State::Closing, Bytes::new());
@@ -119,8 +129,8 @@ impl Flow {
     fn poll_copy(
         &mut self,
         cx: &mut Context<'_>,
-        from: &mut Stream,
-        to: &mut Stream,
+        from: &mut (impl AsyncRead + Unpin),
+        to: &mut (impl AsyncWrite + Unpin),
     ) -> Poll<io::Result<()>> {
         thread_local!(static SCRATCH: RefCell<Box<[MaybeUninit<u8>]>> = Box::new_uninit_slice(64 << 10).into());
         while self.state == State::Open {
@@ -145,8 +155,8 @@ impl Flow {
     fn poll_relay(
         &mut self,
         cx: &mut Context<'_>,
-        from: &mut Stream,
-        to: &mut Stream,
+        from: &mut (impl AsyncRead + Unpin),
+        to: &mut (impl AsyncWrite + Unpin),
         mut buf: ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
         ready!(Pin::new(from).poll_read(cx, &mut buf))?;

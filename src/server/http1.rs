@@ -19,6 +19,7 @@ use tokio::io::{AsyncWriteExt, copy, sink};
 use tokio::time::timeout;
 
 use super::connection::Connection;
+use super::half_close::Watch;
 use crate::net::{Holder, Phase, Wire};
 use crate::proxy::{self, Failure};
 
@@ -49,7 +50,10 @@ pub(super) async fn serve(connection: &mut Connection) {
         wire.end_message();
     }
     match connection.client.tunnel.take() {
-        Some(mut tunnel) if ending == Ending::Close => Box::pin(tunnel.run(wire)).await,
+        Some(mut tunnel) if ending == Ending::Close => {
+            let early = std::mem::take(&mut wire.unread);
+            Box::pin(tunnel.run(&mut wire.stream, early)).await;
+        }
         _ if ending == Ending::Close && !wire.stream.is_tls() && wire.unread.is_empty() => {}
         _ => Box::pin(close(wire, ending)).await,
     }
@@ -91,13 +95,15 @@ async fn attend(connection: &mut Connection, is_busy: bool) -> Ending {
             Ok::<_, Infallible>(response)
         })
     });
+    let watch = Watch::default();
     let mut hyper = {
         let config = &client.proxy.routing().generation.config;
         Builder::new()
             .header_read_timeout(None)
+            .half_close(true)
             .max_header_size(*config.limits.request_head as usize)
             .preserve_header_case(config.preserve_header_case)
-            .serve_connection(TokioIo::new(socket.clone()), service)
+            .serve_connection(TokioIo::new(watch.around(socket.clone())), service)
     };
     activity.phase.set(Phase::Head);
 
@@ -124,8 +130,14 @@ async fn attend(connection: &mut Connection, is_busy: bool) -> Ending {
                 Poll::Ready(Ok(())) => return Poll::Ready(Ending::Close),
                 Poll::Pending => {}
             }
-            if traffic.wrote.take() && traffic.unflushed.get() {
+            let (wrote, unflushed) = (traffic.wrote.take(), traffic.unflushed.get());
+            if wrote && unflushed {
                 activity.touch();
+            }
+            if matches!(activity.phase.get(), Phase::Awaiting | Phase::Streaming)
+                && (watch.poll_left(cx, &socket, &activity, wrote, unflushed)).is_ready()
+            {
+                return Poll::Ready(Ending::Abort);
             }
             return match activity.phase.get() {
                 Phase::Head => activity

@@ -6,16 +6,21 @@ use std::future::poll_fn;
 use std::pin::pin;
 use std::rc::Rc;
 use std::task::{Poll, ready};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
+use bytes::Bytes;
 use futures_util::FutureExt;
+use futures_util::future::LocalBoxFuture;
+use http::{Method, Request};
 use hyper::server::conn::http2::Builder;
 use hyper::service::service_fn;
+use hyper::upgrade::OnUpgrade;
 use hyper_util::rt::TokioIo;
 
 use super::connection::Connection;
-use crate::net::{Activity, Phase};
-use crate::proxy;
+use super::tail::Tail;
+use crate::net::{Activity, Ends, Phase};
+use crate::proxy::{self, Client};
 
 const MAX_STREAMS: u32 = 256;
 const STREAM_WINDOW: u32 = 256 << 10;
@@ -32,23 +37,30 @@ pub(super) async fn serve(connection: &mut Connection) {
         head_deadline,
         ..
     } = &*connection;
-    let traffic = wire.traffic.clone();
+    let (traffic, ends) = (wire.traffic.clone(), Ends::of(wire.stream.tcp()));
     let streams = Rc::new(Streams {
         open: Cell::new(0),
         newest: Cell::new(None),
+        sender: Cell::new(None),
+        client: client.clone(),
         connection: activity.clone(),
     });
     let (limits, idle) = {
         let config = &client.proxy.routing().generation.config;
         (config.limits, *config.timeouts.idle)
     };
-    let service = service_fn(|request| {
+    let service = service_fn(|mut request: Request<_>| {
         let stream = Rc::new(Activity::new(activity.progress.get(), idle));
-        streams.newest.set(Some(stream.clone()));
-        proxy::handle(client.clone(), stream, request).map(Ok::<_, Infallible>)
+        let tail = Tail::new(stream.clone());
+        let upgrade =
+            (request.method() == Method::CONNECT).then(|| hyper::upgrade::on(&mut request));
+        streams.newest.set(Some((tail.clone(), upgrade)));
+        proxy::handle(client.clone(), stream, request)
+            .map(|response| Ok::<_, Infallible>(response.map(|body| tail.follow(body))))
     });
     let mut hyper = pin!(
         Builder::new(Executor(streams.clone()))
+            .enable_connect_protocol()
             .max_concurrent_streams(MAX_STREAMS)
             // A client may cancel all that it has just opened. The default would end its connection.
             .max_pending_accept_reset_streams(MAX_STREAMS as usize)
@@ -71,7 +83,7 @@ pub(super) async fn serve(connection: &mut Connection) {
                 client.proxy.is_draining() || drain_started.as_mut().poll(cx).is_ready();
             if is_leaving || !is_draining {
                 let deadline = match activity.phase.get() {
-                    // The end of a response can still be on its way after its stream's task is done.
+                    // The client may have yet to read the end of a response.
                     Phase::Done
                         if is_leaving && (traffic.read.get() || traffic.unflushed.get()) =>
                     {
@@ -87,7 +99,17 @@ pub(super) async fn serve(connection: &mut Connection) {
                     continue;
                 }
                 if is_leaving {
-                    return Poll::Ready(());
+                    // A closed socket would answer the client's next frame with a reset, which
+                    // destroys what the kernel has yet to deliver.
+                    let queue = ends.and_then(Ends::send_queue);
+                    let patience = activity.patience.get().max(FAREWELL);
+                    if !queue.is_some_and(|queue| {
+                        !queue.is_empty && Instant::now() < queue.moved + patience
+                    }) {
+                        return Poll::Ready(());
+                    }
+                    activity.touch();
+                    continue;
                 }
             }
             hyper.as_mut().graceful_shutdown();
@@ -101,9 +123,32 @@ pub(super) async fn serve(connection: &mut Connection) {
 
 struct Streams {
     open: Cell<u32>,
-    /// hyper calls the service for a stream, and then the executor. This carries its activity across.
-    newest: Cell<Option<Rc<Activity>>>,
+    /// hyper calls the service for a stream, and then the executor. This carries its state across.
+    newest: Cell<Option<(Rc<Tail>, Option<OnUpgrade>)>>,
+    /// What writes to a stream that has just become a tunnel, until that stream's task takes it.
+    sender: Cell<Option<LocalBoxFuture<'static, ()>>>,
+    client: Rc<Client>,
     connection: Rc<Activity>,
+}
+
+impl Streams {
+    /// Runs the tunnel that a stream has just opened, if any. Dropping `sender` resets the stream.
+    async fn run_tunnel(&self, upgrade: OnUpgrade) {
+        let (Some(mut tunnel), Some(sender)) = (self.client.tunnel.take(), self.sender.take())
+        else {
+            return;
+        };
+        let Ok(stream) = upgrade.await else {
+            return;
+        };
+        let (mut stream, mut sender) = (TokioIo::new(stream), sender.fuse());
+        let mut running = pin!(tunnel.run(&mut stream, Bytes::new()));
+        poll_fn(|cx| {
+            let _ = sender.poll_unpin(cx);
+            running.as_mut().poll(cx)
+        })
+        .await;
+    }
 }
 
 /// Runs each stream in a task, and ends it, which resets the stream, if its response stalls.
@@ -112,21 +157,29 @@ struct Executor(Rc<Streams>);
 
 impl<F: Future<Output = ()> + 'static> hyper::rt::Executor<F> for Executor {
     fn execute(&self, stream: F) {
-        let (streams, activity) = (self.0.clone(), self.0.newest.take());
+        let (streams, mut stream) = (self.0.clone(), Box::pin(stream));
+        let Some((tail, upgrade)) = streams.newest.take() else {
+            return streams.sender.set(Some(stream));
+        };
         streams.open.set(streams.open.get() + 1);
         streams.connection.phase.set(Phase::Done);
-        let mut stream = Box::pin(stream);
         tokio::task::spawn_local(async move {
-            poll_fn(|cx| match (stream.as_mut().poll(cx), &activity) {
-                (Poll::Pending, Some(activity)) if activity.phase.get() == Phase::Streaming => {
+            let activity = &tail.activity;
+            poll_fn(move |cx| match stream.as_mut().poll(cx) {
+                Poll::Pending if activity.phase.get() == Phase::Streaming => {
                     activity.poll_stalled(cx).map(drop)
                 }
-                (outcome, _) => outcome,
+                outcome => outcome,
             })
             .await;
+            if let Some(upgrade) = upgrade {
+                Box::pin(streams.run_tunnel(upgrade)).await;
+            }
+            tail.finish().await;
             streams.open.set(streams.open.get() - 1);
             if streams.open.get() == 0 {
                 streams.connection.touch();
+                streams.connection.patience.set(activity.patience.get());
             }
         });
     }

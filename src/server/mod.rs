@@ -4,10 +4,12 @@
 //! Everything else, such as probes, discovery and the admin port, runs on the caller's runtime.
 
 mod connection;
+mod half_close;
 mod http1;
 mod http2;
 mod listener;
 mod reload;
+mod tail;
 mod worker;
 
 use std::io;

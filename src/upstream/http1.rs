@@ -22,6 +22,9 @@ use super::relay::Relay;
 use super::{MAX_RESPONSE_HEAD, RequestBody};
 use crate::net::{Holder, Stream, Traffic, Wire};
 
+/// The most header lines that a response may have. hyper reserves room for them, and touches only what it uses.
+const MAX_RESPONSE_LINES: usize = 1000;
+
 pub(crate) struct Http1 {
     sender: SendRequest<RequestBody>,
     driver: Option<Connection<TokioIo<Holder>, RequestBody>>,
@@ -42,6 +45,7 @@ impl Http1 {
         let (sender, driver) = Builder::new()
             .preserve_header_case(preserves_header_case)
             .max_header_size(MAX_RESPONSE_HEAD as usize)
+            .max_headers(MAX_RESPONSE_LINES)
             .allow_obsolete_multiline_headers_in_responses(true)
             .allow_spaces_after_header_name_in_responses(true)
             .handshake(TokioIo::new(socket.clone()))

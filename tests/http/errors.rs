@@ -55,7 +55,7 @@ async fn a_backends_own_error_passes_untouched_and_is_not_retried() {
 #[tokio::test]
 async fn an_answer_that_is_not_http_is_a_502() {
     let script = Script::start(NO_REUSE).await;
-    let many_lines = OK.replacen("\r\n", &"\r\nX: y".repeat(101), 1);
+    let many_lines = OK.replacen("\r\n", &"\r\nX: y".repeat(1001), 1);
     for (answer, word) in [
         ("SSH-2.0-OpenSSH_9.2\r\n", "backend_protocol"),
         ("HTTP/1.1 99 Low\r\n\r\n", "backend_protocol"),

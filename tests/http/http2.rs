@@ -234,9 +234,17 @@ async fn a_client_that_cancels_many_streams_at_once_keeps_its_others() {
     }
     script.ringbolt.process.signal("CONT");
     client.headers(201, &fields, true).await;
-    assert_eq!(client.next(&[DATA, GOAWAY]).await.kind, DATA);
+    // A signal takes a moment, in which some of the cancelled streams may have been answered.
+    let mut data_of = async |stream| loop {
+        let frame = client.next(&[DATA, GOAWAY]).await;
+        assert_eq!(frame.kind, DATA);
+        if frame.stream == stream {
+            break frame.payload;
+        }
+    };
+    data_of(201).await;
     backend.write(OK).await;
-    assert_eq!(client.next(&[DATA, GOAWAY]).await.payload, b"ok");
+    assert_eq!(data_of(1).await, b"ok");
 }
 
 #[tokio::test]

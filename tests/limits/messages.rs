@@ -125,7 +125,7 @@ async fn a_body_one_byte_past_its_limit_gets_413_however_it_is_sent() {
 }
 
 #[tokio::test]
-async fn a_response_head_past_128_kibibytes_or_100_lines_is_a_502() {
+async fn a_response_head_past_128_kibibytes_or_1000_lines_is_a_502() {
     const OK: &str = "HTTP/1.1 204 \r\nconnection: close\r\n";
     let socket = TcpListener::bind("127.0.0.1:0").await.unwrap();
     let backends = [format!("'{}'", socket.local_addr().unwrap())];
@@ -134,8 +134,8 @@ async fn a_response_head_past_128_kibibytes_or_100_lines_is_a_502() {
     for (response, expected) in [
         (padded(OK, 128 << 10), "204"),
         (padded(OK, (128 << 10) + 1), "502"),
-        (lines(100), "204"),
-        (lines(101), "502"),
+        (lines(1000), "204"),
+        (lines(1001), "502"),
     ] {
         let (status, _) = tokio::join!(status_of(&ringbolt, padded(GET, 64)), async {
             let mut backend = Raw(socket.accept().await.unwrap().0);

@@ -25,7 +25,11 @@ pub(crate) struct RawFrame {
 
 impl Frames {
     pub(crate) async fn client(address: std::net::SocketAddr) -> Self {
-        let mut frames = Self(Raw::connect(address).await);
+        Self::client_on(Raw::connect(address).await).await
+    }
+
+    pub(crate) async fn client_on(raw: Raw) -> Self {
+        let mut frames = Self(raw);
         frames.0.0.set_nodelay(true).unwrap();
         frames.0.write(PREFACE).await;
         frames.write(SETTINGS, 0, 0, &[]).await;
