@@ -1,8 +1,12 @@
 //! Work that goes on beside the requests.
 
+use std::time::Duration;
 use std::{panic, thread};
 
+use futures_util::StreamExt;
+use futures_util::stream::FuturesUnordered;
 use tokio::task::AbortHandle;
+use tokio::time::timeout;
 
 /// Stops its task when dropped.
 #[derive(Debug)]
@@ -17,6 +21,25 @@ impl OwnedTask {
 impl Drop for OwnedTask {
     fn drop(&mut self) {
         self.0.abort();
+    }
+}
+
+/// The first of `count` attempts to succeed, or else all their errors. Each starts `stagger` after
+/// the last, or when one fails, so an attempt that hangs holds up no other.
+pub(crate) async fn first_success<T, E, F: Future<Output = Result<T, E>>>(
+    count: usize,
+    stagger: Duration,
+    attempt: impl Fn(usize) -> F,
+) -> Result<T, Vec<E>> {
+    let (mut unstarted, mut running, mut errors) = (0..count, FuturesUnordered::new(), Vec::new());
+    loop {
+        running.extend(unstarted.next().map(&attempt));
+        match timeout(stagger, running.next()).await {
+            Ok(Some(Ok(value))) => return Ok(value),
+            Ok(Some(Err(error))) => errors.push(error),
+            Ok(None) => return Err(errors),
+            Err(_) => {}
+        }
     }
 }
 

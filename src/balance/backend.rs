@@ -20,7 +20,7 @@ pub(crate) struct Backend {
     pub(crate) in_flight: AtomicU32,
     pub(crate) tunnels: AtomicU32,
     pub(crate) pins: AtomicU32,
-    /// Connection failures since its last response.
+    /// Failed connects since its last response.
     pub(crate) strikes: AtomicU32,
     /// Requests that it was too busy to take.
     pub(crate) spills: AtomicU64,

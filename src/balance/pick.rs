@@ -186,15 +186,19 @@ impl Snapshot {
                 Refusal::AllDown
             });
         };
+        Ok(self.choose_member(index, Reason::MissingKey))
+    }
+
+    /// Counts a request on a member that something other than the ring has named.
+    pub(crate) fn choose_member(&self, index: usize, reason: Reason) -> Choice<'_> {
         let member = &self.members[index];
-        let endpoint = Cow::Borrowed(&member.endpoint);
-        Ok(Choice {
+        Choice {
             load: member.backend.admit(),
-            endpoint,
-            reason: Reason::MissingKey,
+            endpoint: Cow::Borrowed(&member.endpoint),
+            reason,
             home: None,
             previous: None,
-        })
+        }
     }
 
     /// Whether a member can serve a key that is already its own. Load and draining do not matter.

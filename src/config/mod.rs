@@ -9,6 +9,7 @@ mod backend;
 mod discovery;
 mod error;
 mod forms;
+mod health;
 mod key;
 mod pool;
 mod pool_rules;
@@ -36,9 +37,9 @@ pub(crate) use self::discovery::Kubernetes;
 pub(crate) use self::discovery::{Dns, DnsQuery, Identity, Provider};
 pub(crate) use self::error::{ConfigError, Field, Problem, problem};
 use self::forms::Short;
+pub(crate) use self::health::{HealthCheck, Probe};
 pub(crate) use self::pool::{
-    BackendTls, BoundedLoad, FanOut, HealthCheck, OnFailure, OnMissingKey, Pool, Probe, Protocol,
-    WhenAllDown,
+    BackendTls, BoundedLoad, FanOut, OnFailure, OnMissingKey, Pool, Protocol, WhenAllDown,
 };
 pub(crate) use self::route::Route;
 pub(crate) use self::server::{
@@ -46,7 +47,7 @@ pub(crate) use self::server::{
 };
 pub(crate) use self::store::{Store, Topology};
 use self::values::Workers;
-pub(crate) use self::values::{FilePath, Name, Network};
+pub(crate) use self::values::{FilePath, Name, Network, Statuses};
 pub(crate) use self::yaml::Environment;
 
 /// A configuration file that has been read and found valid.

@@ -1,10 +1,8 @@
 //! A pool's settings, with the defaults that depend on one another.
 
 use std::num::NonZeroU32;
-use std::str::FromStr;
 use std::time::Duration;
 
-use http::uri::PathAndQuery;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
@@ -12,9 +10,10 @@ use super::affinity::{Affinity, OnStoreFailure};
 use super::backend::Backend;
 use super::discovery::Discovery;
 use super::forms::{Short, Switch};
+use super::health::HealthCheck;
 use super::key::KeySource;
 use super::ring::Placement;
-use super::values::{FilePath, Header, Method, Span, Timeout, from_text};
+use super::values::{FilePath, Header, Method, Span, Statuses, Timeout};
 use crate::key::{Place, Source};
 use crate::ring::{Layout, Member, Ring, RingError};
 
@@ -41,6 +40,9 @@ pub(crate) struct Pool {
     /// When a key's backend is down: use its next one, wait for it, or answer 503. Default `next`.
     #[serde(default)]
     pub(crate) on_failure: OnFailure,
+    /// Statuses, such as `503`, on which an idempotent request tries the next backend once. Never for a pinned key. Default none.
+    #[serde(default)]
+    pub(crate) retry_on: Vec<Statuses>,
     /// When every backend is down: answer 503, or ignore health. Default `reject`.
     #[serde(default)]
     pub(crate) when_all_down: WhenAllDown,
@@ -213,70 +215,6 @@ pub(crate) struct FanOut {
     /// A response header with an integer version. The quorum's highest one is the answer.
     pub(crate) newest_by: Option<Header>,
 }
-
-#[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
-#[serde(default, deny_unknown_fields)]
-pub(crate) struct HealthCheck {
-    /// The time between probes, give or take a tenth. Default `2s`.
-    pub(crate) interval: Timeout,
-    /// How long a probe may take. Default `1s`.
-    pub(crate) timeout: Timeout,
-    /// Failures in a row that take a backend out. Default `3`.
-    pub(crate) fall: NonZeroU32,
-    /// Successes in a row that bring it back. Default `2`.
-    pub(crate) rise: NonZeroU32,
-    /// Probes with a GET of this path. A status from 200 to 399 passes.
-    pub(super) path: Option<ProbePath>,
-    /// The `Host` of that request. Default: the backend's address.
-    pub(crate) host: Option<String>,
-    /// Probes this service through gRPC's health protocol; `""` is the whole server.
-    pub(super) grpc: Option<String>,
-}
-
-impl HealthCheck {
-    pub(crate) fn probe(&self) -> Probe<'_> {
-        match (&self.path, &self.grpc) {
-            (Some(ProbePath(path)), _) => Probe::Http(path),
-            (None, Some(service)) => Probe::Grpc(service),
-            (None, None) => Probe::Tcp,
-        }
-    }
-}
-
-impl Default for HealthCheck {
-    fn default() -> Self {
-        Self {
-            interval: Timeout::seconds(2),
-            timeout: Timeout::seconds(1),
-            fall: const { NonZeroU32::new(3).unwrap() },
-            rise: const { NonZeroU32::new(2).unwrap() },
-            path: None,
-            host: None,
-            grpc: None,
-        }
-    }
-}
-
-pub(crate) enum Probe<'a> {
-    Tcp,
-    Http(&'a PathAndQuery),
-    Grpc(&'a str),
-}
-
-#[derive(Clone, Debug, PartialEq)]
-pub(super) struct ProbePath(PathAndQuery);
-
-impl FromStr for ProbePath {
-    type Err = String;
-
-    fn from_str(text: &str) -> Result<Self, String> {
-        let path = text.parse().ok().filter(|_| text.starts_with('/'));
-        path.map(Self)
-            .ok_or_else(|| format!("expected a path such as /healthz, found `{text}`"))
-    }
-}
-
-from_text!(ProbePath, "string");
 
 #[derive(Clone, Debug, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]

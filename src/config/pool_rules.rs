@@ -1,8 +1,6 @@
 //! Which of a pool's settings go together.
 
-use http::uri::Authority;
-
-use super::pool::{OnFailure, OnMissingKey, Pool, Probe, Protocol};
+use super::pool::{OnFailure, OnMissingKey, Pool, Protocol};
 use super::store::Topology;
 use super::{Dns, DnsQuery, Field, Learn, Problem, Provider, problem};
 use crate::key::{Place, Source};
@@ -180,6 +178,18 @@ impl Pool {
         if self.is_single_owner() && !self.slow_start.is_zero() {
             return Err(problem!(["slow_start"], "{TWO_OWNERS}"));
         }
+        if self.retry_on.iter().any(|statuses| *statuses.start() < 400) {
+            return Err(problem!(["retry_on"], "takes statuses from 400 to 599"));
+        }
+        if !self.retry_on.is_empty()
+            && self.on_missing_key != OnMissingKey::LeastLoaded
+            && (self.is_single_owner() || self.affinity().is_some())
+        {
+            return Err(problem!(
+                ["retry_on"],
+                "could never apply: every request of this pool has a key that must stay with its backend"
+            ));
+        }
         let layout = self.ring.layout;
         if layout.rebuilds_on_failure() {
             let refused = [
@@ -246,27 +256,8 @@ impl Pool {
 
     fn check_connections(&self) -> Result<(), Problem> {
         if let Some(check) = self.health_check() {
-            if check.path.is_some() && check.grpc.is_some() {
-                return Err(problem!(
-                    ["health_check"],
-                    "expected at most one of path and grpc"
-                ));
-            }
-            if check.grpc.is_some() && self.protocol != Protocol::Http2 {
-                return Err(problem!(
-                    ["health_check", "grpc"],
-                    "needs `protocol: http2` on the pool"
-                ));
-            }
-            match &check.host {
-                Some(_) if matches!(check.probe(), Probe::Tcp) => {
-                    return Err(problem!(["health_check", "host"], "needs `path` or `grpc`"));
-                }
-                Some(host) if host.parse::<Authority>().is_err() => {
-                    return Err(problem!(["health_check", "host"], "`{host}` is not a host"));
-                }
-                _ => {}
-            }
+            (check.check(self.protocol == Protocol::Http2))
+                .map_err(|problem| problem.under("health_check"))?;
         }
         if self
             .tls()

@@ -2,7 +2,7 @@
 
 use std::fmt;
 use std::net::IpAddr;
-use std::ops::Deref;
+use std::ops::{Deref, RangeInclusive};
 use std::path::PathBuf;
 use std::str::FromStr;
 use std::time::Duration;
@@ -130,6 +130,23 @@ checked! {
         Ok(count @ 1..=1024) => Ok(Some(count)),
         _ if text.eq_ignore_ascii_case("auto") => Ok(None),
         _ => Err(format!("expected `auto` or a number from 1 to 1024, found `{text}`")),
+    }
+}
+
+checked! {
+    /// A final status, or a range of them.
+    Statuses(RangeInclusive<u16>), ["string", "integer"], |text| {
+        let (first, last) = text.split_once('-').unwrap_or((text, text));
+        match (first.trim().parse(), last.trim().parse()) {
+            (Ok(first @ 200..), Ok(last @ ..600)) if first <= last => Ok(first..=last),
+            _ => Err(format!("expected a status from 200 to 599, or a range such as 200-299, found `{text}`")),
+        }
+    }
+}
+
+impl Statuses {
+    pub(crate) fn include(list: &[Self], status: http::StatusCode) -> bool {
+        list.iter().any(|range| range.contains(&status.as_u16()))
     }
 }
 

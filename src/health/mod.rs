@@ -1,16 +1,21 @@
 //! Whether a backend is up, from probes and from real traffic.
 //!
-//! [`Health`] is pure, and told the time. `probe` does the I/O.
+//! [`Health`] is pure, and told the time. `monitor` and `probe` do the I/O.
+//!
+//! Only a failed connect or probe is evidence about a backend. Whatever else befalls a request may
+//! be that request's own doing, so it only has the monitor ask the backend.
 
+mod monitor;
 mod probe;
 
 use std::time::{Duration, Instant};
 
-pub(crate) use self::probe::{Outcome, probe_for_ever};
+pub(crate) use self::monitor::{Finding, Monitor};
+pub(crate) use self::probe::{Miss, Pass};
 use crate::balance::Status;
 use crate::config::HealthCheck;
 
-/// Connection failures in a row that eject a backend.
+/// Failed connects in a row that eject a backend.
 pub(crate) const STRIKES: u32 = 3;
 
 #[derive(Debug)]
@@ -21,6 +26,10 @@ pub(crate) struct Health {
     is_fresh: bool,
     passes: u32,
     failures: u32,
+    /// Whether it was suspected, and has not answered since.
+    pub(crate) is_unanswering: bool,
+    /// Whether nothing at all came of the last probe or question.
+    pub(crate) is_silent: bool,
     ejected_until: Option<Instant>,
     /// Ejections that followed closely on one another, and when the last of them was due to end.
     recent_ejections: Option<(u32, Instant)>,
@@ -33,13 +42,15 @@ impl Health {
             is_fresh: true,
             passes: 0,
             failures: 0,
+            is_unanswering: false,
+            is_silent: false,
             ejected_until: None,
             recent_ejections: None,
         }
     }
 
     pub(crate) fn status(&self) -> Status {
-        if self.ejected_until.is_some() {
+        if self.ejected_until.is_some() || self.is_unanswering {
             Status::Down
         } else {
             self.verdict
@@ -100,6 +111,11 @@ impl Health {
         self.recent_ejections = Some((earlier.saturating_add(1), now + period));
         self.passes = 0;
         period
+    }
+
+    /// Whether it is out on the word of requests, and may still serve some of them.
+    pub(crate) fn is_ejected(&self) -> bool {
+        self.ejected_until.is_some() || (self.is_unanswering && !self.is_silent)
     }
 
     /// Ends an ejection that has run its time, or that must give way because nothing else is up.

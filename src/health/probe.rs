@@ -1,6 +1,5 @@
 //! Asking a backend whether it is well.
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -8,124 +7,174 @@ use http::header::{CONNECTION, CONTENT_TYPE, HOST, TE, USER_AGENT};
 use http::{Method, Request, Response, StatusCode};
 use http_body_util::{BodyExt, Full, Limited};
 use hyper::body::Incoming;
-use hyper::client::conn::{http1, http2};
+use hyper::client::conn::http2;
 use hyper_util::rt::{TokioExecutor, TokioIo};
-use tokio::time::{sleep, timeout};
 
 use crate::config::{HealthCheck, Probe, Protocol};
 use crate::task::OwnedTask;
-use crate::upstream::{Endpoint, Fault, UpstreamError};
+use crate::upstream::{self, Endpoint, Fault, MAX_RESPONSE_HEAD, UpstreamError};
 
-/// A failure comes with its cause.
-pub(crate) type Outcome = Result<(), String>;
-
-/// Probes at once, and then at every interval.
-pub(crate) async fn probe_for_ever<F: Future>(
-    endpoint: Arc<Endpoint>,
-    check: HealthCheck,
-    report: impl Fn(Outcome) -> F,
-) {
-    // The first pause is of any length, so that backends that start together do not stay in step.
-    let mut pause = check.interval.mul_f64(0.1 + 0.9 * fastrand::f64());
-    loop {
-        match timeout(*check.timeout, Box::pin(probe(&endpoint, &check))).await {
-            Ok(Ok(())) => drop(report(Ok(())).await),
-            Ok(Err(Miss::Failed(cause))) => drop(report(Err(cause)).await),
-            Ok(Err(Miss::Inconclusive)) => pause = pause.min(Duration::from_millis(250)),
-            Err(_) => drop(report(Err("timed out".into())).await),
-        }
-        sleep(pause).await;
-        pause = check.interval.mul_f64(0.9 + 0.2 * fastrand::f64());
-    }
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Pass {
+    Well,
+    AsksToDrain,
 }
 
-enum Miss {
-    Failed(String),
-    /// This process could not even try.
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum Miss {
+    /// The backend answered, and not as it should.
+    #[error("{0}")]
+    Wrong(String),
+    /// It took the connection, and closed it without an answer.
+    #[error("{0}")]
+    Closed(String),
+    #[error("{0}")]
+    Refused(String),
+    /// Nothing came at all.
+    #[error("{0}")]
+    Silent(String),
+    #[error("this process could not even try")]
     Inconclusive,
+}
+
+impl Miss {
+    pub(super) fn timed_out() -> Self {
+        Self::Silent("timed out".into())
+    }
 }
 
 impl From<UpstreamError> for Miss {
     fn from(error: UpstreamError) -> Self {
         match error.fault {
             Fault::Exhausted => Self::Inconclusive,
-            _ => Self::Failed(error.to_string()),
+            Fault::ConnectTimeout | Fault::StalledHandshake | Fault::Unreachable => {
+                Self::Silent(error.to_string())
+            }
+            _ => Self::Refused(error.to_string()),
+        }
+    }
+}
+
+impl From<hyper::Error> for Miss {
+    fn from(error: hyper::Error) -> Self {
+        let stream = std::error::Error::source(&error).and_then(|cause| cause.downcast_ref());
+        match error.is_parse() || stream.is_some_and(h2::Error::is_reset) {
+            true => failed(error),
+            false => Self::Closed(error.to_string()),
         }
     }
 }
 
 fn failed(cause: impl ToString) -> Miss {
-    Miss::Failed(cause.to_string())
+    Miss::Wrong(cause.to_string())
 }
 
-async fn probe(endpoint: &Endpoint, check: &HealthCheck) -> Result<(), Miss> {
+/// `limit` is for the connection to open.
+pub(super) async fn probe(
+    endpoint: &Endpoint,
+    check: &HealthCheck,
+    limit: Duration,
+) -> Result<Pass, Miss> {
+    let question = |method, path| Question {
+        host: check.host.as_deref(),
+        ..Question::new(method, path)
+    };
     match check.probe() {
-        Probe::Tcp => drop(endpoint.connect_tcp(*check.timeout).await?),
+        Probe::Tcp => drop(endpoint.connect_tcp(limit).await?),
         Probe::Http(path) => {
-            let (response, _driver) = send(
-                endpoint,
-                check,
-                path.as_str(),
-                Request::builder(),
-                Bytes::new(),
-            )
-            .await?;
-            if !(200..400).contains(&response.status().as_u16()) {
-                return Err(failed(format!("status {}", response.status().as_u16())));
+            let question = question(Method::GET, path.as_str());
+            let status = question.send(endpoint, limit).await?.0.status();
+            if check.drains_on(status) {
+                return Ok(Pass::AsksToDrain);
+            }
+            if !check.expects(status) {
+                return Err(failed(format!("status {}", status.as_u16())));
             }
         }
         Probe::Grpc(service) => {
-            let request = Request::builder()
-                .method(Method::POST)
-                .header(CONTENT_TYPE, "application/grpc")
-                .header(TE, "trailers");
-            let path = "/grpc.health.v1.Health/Check";
-            let (response, _driver) =
-                send(endpoint, check, path, request, grpc_question(service)).await?;
+            let question = Question {
+                grpc: Some(grpc_question(service)),
+                ..question(Method::POST, "/grpc.health.v1.Health/Check")
+            };
+            let (response, _driver) = question.send(endpoint, limit).await?;
             check_grpc_answer(response).await?;
         }
     }
-    Ok(())
+    Ok(Pass::Well)
 }
 
-async fn send(
-    endpoint: &Endpoint,
-    check: &HealthCheck,
-    path: &str,
-    request: http::request::Builder,
-    body: Bytes,
-) -> Result<(Response<Incoming>, OwnedTask), Miss> {
-    let protocol = endpoint.transport.protocol;
-    let io = TokioIo::new(endpoint.connect(protocol, *check.timeout).await?);
-    let host = check
-        .host
-        .clone()
-        .unwrap_or_else(|| endpoint.address.to_string());
-    let request = request.header(USER_AGENT, "ringbolt-health-check");
-    let request = match protocol {
-        Protocol::Http1 => request
-            .uri(path)
-            .header(HOST, host)
-            .header(CONNECTION, "close"),
-        Protocol::Http2 => request.uri(format!("{}://{host}{path}", endpoint.scheme())),
-    };
-    let request = request.body(Full::new(body)).map_err(failed)?;
-    let (response, driver) = match protocol {
-        Protocol::Http1 => {
-            let (mut sender, driver) = http1::handshake(io).await.map_err(failed)?;
-            let driver = OwnedTask::spawn(async { drop(driver.await) });
-            sender.ready().await.map_err(failed)?;
-            (sender.send_request(request).await, driver)
+/// Asks what any live server answers.
+pub(super) async fn any_answer(endpoint: &Endpoint, limit: Duration) -> Result<(), Miss> {
+    if endpoint.transport.protocol == Protocol::Http2 {
+        let stream = endpoint.connect(Protocol::Http2, limit).await?;
+        let closed = |error: h2::Error| Miss::Closed(error.to_string());
+        let (_sender, mut driver) = h2::client::handshake(stream).await.map_err(closed)?;
+        let mut pings = driver.ping_pong().ok_or(Miss::Inconclusive)?;
+        let _driver = OwnedTask::spawn(async { drop(driver.await) });
+        return (pings.ping(h2::Ping::opaque()).await.map(drop)).map_err(closed);
+    }
+    let ask = |method, path| Question::new(method, path).send(endpoint, limit);
+    match ask(Method::OPTIONS, "*").await {
+        // Some WebSocket servers hang up on every method but GET.
+        Err(Miss::Closed(_)) => ask(Method::GET, "/").await.map(drop),
+        answer => answer.map(drop),
+    }
+}
+
+struct Question<'a> {
+    method: Method,
+    path: &'a str,
+    host: Option<&'a str>,
+    grpc: Option<Bytes>,
+}
+
+impl<'a> Question<'a> {
+    fn new(method: Method, path: &'a str) -> Self {
+        Self {
+            method,
+            path,
+            host: None,
+            grpc: None,
         }
-        Protocol::Http2 => {
-            let (mut sender, driver) = http2::handshake(TokioExecutor::new(), io)
-                .await
-                .map_err(failed)?;
-            let driver = OwnedTask::spawn(async { drop(driver.await) });
-            (sender.send_request(request).await, driver)
+    }
+
+    async fn send(
+        self,
+        endpoint: &Endpoint,
+        limit: Duration,
+    ) -> Result<(Response<Incoming>, OwnedTask), Miss> {
+        let Self { path, .. } = self;
+        let protocol = endpoint.transport.protocol;
+        let io = TokioIo::new(endpoint.connect(protocol, limit).await?);
+        let host = (self.host).map_or_else(|| endpoint.authority(), str::to_owned);
+        let mut request = Request::builder()
+            .method(self.method)
+            .header(USER_AGENT, "ringbolt-health-check");
+        if self.grpc.is_some() {
+            request = (request.header(CONTENT_TYPE, "application/grpc")).header(TE, "trailers");
         }
-    };
-    Ok((response.map_err(failed)?, driver))
+        let request = match protocol {
+            Protocol::Http1 => (request.uri(path).header(HOST, host)).header(CONNECTION, "close"),
+            Protocol::Http2 => request.uri(format!("{}://{host}{path}", endpoint.scheme())),
+        };
+        let request = (request.body(Full::new(self.grpc.unwrap_or_default()))).map_err(failed)?;
+        Ok(match protocol {
+            Protocol::Http1 => {
+                let (mut sender, driver) = upstream::lenient_http1().handshake(io).await?;
+                let response = sender.send_request(request);
+                let driver = OwnedTask::spawn(async { drop(driver.await) });
+                (response.await?, driver)
+            }
+            Protocol::Http2 => {
+                let (mut sender, driver) = http2::Builder::new(TokioExecutor::new())
+                    .max_header_list_size(MAX_RESPONSE_HEAD)
+                    .handshake(io)
+                    .await?;
+                let driver = OwnedTask::spawn(async { drop(driver.await) });
+                (sender.send_request(request).await?, driver)
+            }
+        })
+    }
 }
 
 /// A framed `HealthCheckRequest`, whose one field is the service's name.

@@ -165,7 +165,7 @@ impl Controller {
                 Instant::now(),
             );
         }
-        self.roster.keep_probing(&self.config, &self.reports);
+        self.roster.keep_monitoring(&self.config, &self.reports);
     }
 
     /// An override that suited the old settings must not keep the new ones from making a ring.
@@ -230,6 +230,8 @@ impl Controller {
         }
         self.live.snapshot.store(next.clone());
         self.live.changed.notify_waiters();
+        // Only now, so that a request which gives up on a backend cannot pick it again.
+        self.roster.publish_outages();
         self.announce(&last, &next);
         self.unanswered
             .drain(..)

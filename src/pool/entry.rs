@@ -10,10 +10,10 @@ use tokio::sync::mpsc;
 use super::listing::{Listed, Presence};
 use crate::balance::{Backend, Member, Override, Status};
 use crate::config::{HealthCheck, State};
-use crate::health::{self, Health, Outcome};
+use crate::health::{Finding, Health, Miss, Monitor, Pass};
 use crate::ring;
 use crate::task::OwnedTask;
-use crate::upstream::{Endpoint, Transport};
+use crate::upstream::{Endpoint, Outage, Transport};
 
 const NOT_PROBED: &str = "not probed yet";
 
@@ -28,19 +28,22 @@ pub(super) struct Entry {
     pub(super) has_joined: bool,
     pub(super) vanished_at: Option<Instant>,
     endpoint: Arc<Endpoint>,
-    prober: Option<Prober>,
+    watch: Option<Watch>,
+    /// Whether its last passing probe had a status of `drain_on`.
+    asks_to_drain: bool,
 }
 
 pub(super) struct Probed {
     pub(super) backend: Arc<str>,
-    prober: u64,
-    outcome: Outcome,
+    watch: u64,
+    finding: Finding,
 }
 
-struct Prober {
-    /// Tells this prober's reports from those of one that it has replaced.
+/// A running monitor.
+struct Watch {
+    /// Tells this monitor's reports from those of one that it has replaced.
     id: u64,
-    check: HealthCheck,
+    check: Option<HealthCheck>,
     _task: OwnedTask,
 }
 
@@ -62,7 +65,8 @@ impl Entry {
             overridden: Override::default(),
             has_joined: false,
             vanished_at: None,
-            prober: None,
+            watch: None,
+            asks_to_drain: false,
             listed,
         }
     }
@@ -75,7 +79,7 @@ impl Entry {
         if !is_same_host || !self.is_reachable() {
             self.health.start_afresh(self.status());
             self.backend.strikes.store(0, Relaxed);
-            self.prober = None;
+            (self.watch, self.asks_to_drain) = (None, false);
         }
         let endpoint = &self.endpoint;
         if endpoint.sockets != listed.sockets
@@ -89,7 +93,7 @@ impl Entry {
                 transport.clone(),
             );
             *self.backend.address.lock() = listed.address.clone();
-            self.prober = None;
+            self.watch = None;
         }
         self.listed = listed;
         self.vanished_at = None;
@@ -100,85 +104,125 @@ impl Entry {
         self.vanished_at.get_or_insert(now);
     }
 
-    /// Starts, replaces or stops the prober to suit `check` and the backend's presence.
-    pub(super) fn keep_probing(
+    /// Starts, replaces or stops the monitor to suit `check` and the backend's presence.
+    pub(super) fn keep_monitoring(
         &mut self,
         check: Option<&HealthCheck>,
         reports: &mpsc::Sender<Probed>,
     ) {
         static NEXT_ID: AtomicU64 = AtomicU64::new(0);
         const OFF: &str = "health checks are off";
-        if check.is_none() && self.health.ejected_until().is_none() {
+        if check.is_none() && self.health.status() != Status::Down {
             self.cause = OFF.into();
         } else if &*self.cause == OFF {
             self.cause = NOT_PROBED.into();
         }
-        match check {
-            _ if !self.is_reachable() => self.prober = None,
-            None => {
-                self.prober = None;
-                self.health.assume_up();
-            }
-            Some(check)
-                if self
-                    .prober
-                    .as_ref()
-                    .is_some_and(|prober| prober.check == *check) => {}
-            Some(check) => {
-                let (id, name, reports) = (
-                    NEXT_ID.fetch_add(1, Relaxed),
-                    self.backend.name.clone(),
-                    reports.clone(),
-                );
-                let report = move |outcome| {
-                    let (reports, probed) = (
-                        reports.clone(),
-                        Probed {
-                            backend: name.clone(),
-                            prober: id,
-                            outcome,
-                        },
-                    );
-                    async move { drop(reports.send(probed).await) }
-                };
-                let task = OwnedTask::spawn(health::probe_for_ever(
-                    self.endpoint.clone(),
-                    check.clone(),
-                    report,
-                ));
-                self.prober = Some(Prober {
-                    id,
-                    check: check.clone(),
-                    _task: task,
-                });
-            }
+        if !self.is_reachable() {
+            self.watch = None;
+            return;
         }
+        if check.is_none() {
+            self.health.assume_up();
+            self.asks_to_drain = false;
+        }
+        if (self.watch.as_ref()).is_some_and(|watch| watch.check.as_ref() == check) {
+            return;
+        }
+        let (id, check) = (NEXT_ID.fetch_add(1, Relaxed), check.cloned());
+        let (name, reports) = (self.backend.name.clone(), reports.clone());
+        let report = move |finding| {
+            let (reports, backend) = (reports.clone(), name.clone());
+            let probed = Probed {
+                backend,
+                watch: id,
+                finding,
+            };
+            async move { drop(reports.send(probed).await) }
+        };
+        let monitor = Monitor {
+            endpoint: self.endpoint.clone(),
+            check: check.clone(),
+        };
+        let _task = OwnedTask::spawn(monitor.run(self.health.is_unanswering, report));
+        self.watch = Some(Watch { id, check, _task });
     }
 
-    /// Returns whether the status, or the cause that is shown for it, has changed.
-    pub(super) fn probed(&mut self, probed: Probed) -> bool {
+    /// Returns whether anything that a snapshot shows has changed. The pool's `last` usable backend
+    /// is kept unless it is silent, since its errors tell clients more than a 503 would.
+    pub(super) fn probed(&mut self, probed: Probed, is_last: bool) -> bool {
+        if (self.watch.as_ref()).is_none_or(|watch| watch.id != probed.watch) {
+            return false;
+        }
+        let before = (self.status(), self.outage(), self.asks_to_drain);
+        let has_new_cause = match probed.finding {
+            Finding::Probed(outcome) => self.take_probe(outcome),
+            Finding::Asked(answer) => self.take_answer(answer, is_last),
+        };
+        has_new_cause || before != (self.status(), self.outage(), self.asks_to_drain)
+    }
+
+    fn take_probe(&mut self, outcome: Result<Pass, Miss>) -> bool {
         const FAILED: &str = "probe failed: ";
-        let before = self.status();
-        let prober = self.prober.as_ref();
-        let Some(prober) = prober.filter(|prober| prober.id == probed.prober) else {
+        let Some(check) = self.watch.as_ref().and_then(|watch| watch.check.as_ref()) else {
             return false;
         };
-        self.health.probed(probed.outcome.is_ok(), &prober.check);
+        let before = self.health.status();
+        self.health.probed(outcome.is_ok(), check);
+        if !self.health.is_unanswering {
+            self.health.is_silent = matches!(outcome, Err(Miss::Silent(_)));
+        }
+        let was_asking = self.asks_to_drain;
+        if let Ok(pass) = outcome {
+            self.asks_to_drain = pass == Pass::AsksToDrain;
+        }
         // A backend that was ejected first stays down for a reason that only a probe can give.
         let explains = before == Status::Down
-            && probed.outcome.is_err()
+            && outcome.is_err()
             && self.health.ejected_until().is_none()
             && !self.cause.starts_with(FAILED);
-        let is_first_pass = probed.outcome.is_ok() && &*self.cause == NOT_PROBED;
-        if self.status() == before && !explains && !is_first_pass {
+        let is_news = outcome.is_ok()
+            && before == Status::Up
+            && (&*self.cause == NOT_PROBED || was_asking != self.asks_to_drain);
+        if self.status() == before && !explains && !is_news {
             return false;
         }
         self.backend.strikes.store(0, Relaxed);
-        self.cause = match probed.outcome {
-            Ok(()) => "probe passed".into(),
+        self.cause = match outcome {
+            Ok(Pass::Well) => "probe passed".into(),
+            Ok(Pass::AsksToDrain) => "its probe asks for a drain".into(),
             Err(cause) => format!("{FAILED}{cause}").into(),
         };
         true
+    }
+
+    fn take_answer(&mut self, answer: Result<(), Miss>, is_last: bool) -> bool {
+        let before = self.status();
+        self.health.is_silent = matches!(answer, Err(Miss::Silent(_)));
+        self.health.is_unanswering = answer.is_err() && (self.health.is_silent || !is_last);
+        if self.status() == before {
+            return false;
+        }
+        self.cause = match answer {
+            Ok(()) => "it answers again".into(),
+            Err(cause) => {
+                self.backend.ejections.fetch_add(1, Relaxed);
+                format!("suspected, and gave no answer: {cause}").into()
+            }
+        };
+        true
+    }
+
+    /// Tells the requests that wait on this backend how it stands.
+    pub(super) fn publish_outage(&self) {
+        self.endpoint.vitals.set_outage(self.outage());
+    }
+
+    fn outage(&self) -> Outage {
+        match self.status() {
+            Status::Down if self.health.is_silent => Outage::Silent,
+            Status::Down => Outage::Failing,
+            _ => Outage::None,
+        }
     }
 
     pub(super) fn status(&self) -> Status {
@@ -190,7 +234,10 @@ impl Entry {
     }
 
     pub(super) fn state(&self) -> State {
-        self.overridden.state.unwrap_or(self.listed.state)
+        self.overridden.state.unwrap_or(match self.listed.state {
+            State::Active if self.asks_to_drain => State::Drain,
+            state => state,
+        })
     }
 
     /// Whether it takes new keys.

@@ -229,7 +229,7 @@ impl Live {
         is_due
     }
 
-    /// Counts a connection failure against `backend`.
+    /// Counts a failed connect against `backend`.
     pub(crate) fn strike(&self, backend: &Backend) {
         if backend.strikes.fetch_add(1, Relaxed) >= STRIKES - 1 {
             self.struck.notify_one();

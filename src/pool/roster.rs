@@ -86,22 +86,32 @@ impl Roster {
         self.entries.extend(vanished.into_iter().take(MAX_MEMBERS));
     }
 
-    pub(super) fn keep_probing(&mut self, config: &config::Pool, reports: &mpsc::Sender<Probed>) {
+    pub(super) fn keep_monitoring(
+        &mut self,
+        config: &config::Pool,
+        reports: &mpsc::Sender<Probed>,
+    ) {
         let check = config.health_check();
         self.entries
             .iter_mut()
-            .for_each(|entry| entry.keep_probing(check.as_ref(), reports));
+            .for_each(|entry| entry.keep_monitoring(check.as_ref(), reports));
     }
 
     /// Returns whether any backend's status has changed.
     pub(super) fn probed(&mut self, probes: Vec<Probed>) -> bool {
         let mut has_changed = false;
         for probed in probes {
+            let is_last = !(self.entries.iter())
+                .any(|entry| entry.is_usable() && entry.backend.name != probed.backend);
             has_changed |= self
                 .get_mut(&probed.backend)
-                .is_some_and(|entry| entry.probed(probed));
+                .is_some_and(|entry| entry.probed(probed, is_last));
         }
         has_changed
+    }
+
+    pub(super) fn publish_outages(&self) {
+        self.entries.iter().for_each(Entry::publish_outage);
     }
 
     /// Ejects the backends that requests keep failing on. Returns whether there were any.
@@ -124,8 +134,7 @@ impl Roster {
             usable -= usize::from(entry.is_usable());
             let period = entry.health.eject(now);
             entry.cause =
-                format!("ejected for {period:?} after {STRIKES} connection failures in a row")
-                    .into();
+                format!("ejected for {period:?} after {STRIKES} failed connects in a row").into();
             entry.backend.ejections.fetch_add(1, Relaxed);
             has_ejected = true;
         }
@@ -145,16 +154,14 @@ impl Roster {
         }
         let none_usable = !self.entries.iter().any(Entry::is_usable);
         for entry in &mut self.entries {
-            if entry
-                .health
-                .ejected_until()
-                .is_some_and(|until| until <= now || none_usable)
-            {
+            let has_served = (entry.health.ejected_until()).is_some_and(|until| until <= now);
+            if has_served || (none_usable && entry.health.is_ejected()) {
                 entry.health.readmit();
+                entry.health.is_unanswering &= entry.health.is_silent || !none_usable;
                 entry.backend.strikes.store(0, Relaxed);
                 entry.cause = match entry.status() {
                     Status::Up => "its ejection ended".into(),
-                    _ => "its probes fail".into(),
+                    _ => "it does not answer its probes".into(),
                 };
             }
             // A pod that is stopping was ready once, whether or not this process saw it so.

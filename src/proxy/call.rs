@@ -4,18 +4,19 @@ use std::future::poll_fn;
 use std::pin::pin;
 use std::rc::Rc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::task::{Context, Poll, ready};
-use std::time::Instant;
+use std::task::Poll;
+use std::time::Duration;
 
 use http::{Response, StatusCode};
 
 use super::choose::Target;
 use super::inbound::Inbound;
 use super::local::LocalPool;
+use super::vigil::Vigil;
 use super::{Failure, headers, outbound};
 use crate::balance::Backend;
 use crate::config::Protocol;
-use crate::net::{Activity, Expiry};
+use crate::net::Activity;
 use crate::upstream::{Delivery, Download, Fault, Upload, UpstreamError};
 
 pub(super) struct Call<'a> {
@@ -49,19 +50,18 @@ impl Call<'_> {
         } else {
             link.endpoint.transport.protocol
         };
-        let mut stale = 0;
+        let (mut stale, keep_alive) = (0, self.keep_alive());
+        let was_out = link.endpoint.vitals.is_out();
         loop {
             // Idle connections die together, so after one the next is a new one.
             let may_reuse = stale == 0 || protocol == Protocol::Http2;
             let pooled = may_reuse
-                .then(|| link.pooled(protocol, *timeouts.keep_alive, self.activity.progress.get()))
+                .then(|| link.pooled(protocol, keep_alive, self.activity.progress.get()))
                 .flatten();
             let connection = match pooled {
                 Some(connection) => connection,
                 None => {
-                    let opened =
-                        Box::pin(link.open(protocol, *timeouts.keep_alive, *timeouts.connect))
-                            .await;
+                    let opened = Box::pin(link.open(protocol, keep_alive, *timeouts.connect)).await;
                     self.activity.touch();
                     opened.map_err(|error| self.judge(error))?
                 }
@@ -76,13 +76,19 @@ impl Call<'_> {
                 body,
             )?;
             let mut response = pin!(connection.send(request));
-            let mut checked_at = self.activity.progress.get();
+            let mut vigil = Vigil::new(self, was_out);
             let outcome = poll_fn(|cx| match response.as_mut().poll(cx) {
                 Poll::Ready(outcome) => Poll::Ready(Ok(outcome)),
-                Poll::Pending => self.poll_timeout(cx, &mut checked_at).map(Err),
+                Poll::Pending => vigil.poll(cx).map(|ended| ended.map(Err)),
             });
             match outcome.await?.map_err(|error| self.judge(error)) {
-                Ok(response) => return self.accept(response).map_err(CallError::Final),
+                Ok(response) => {
+                    link.endpoint.vitals.note_life();
+                    if self.backend.strikes.load(Relaxed) != 0 {
+                        self.backend.strikes.store(0, Relaxed);
+                    }
+                    return Ok(response);
+                }
                 Err(CallError::Repeatable(error))
                     if error.fault == Fault::Stale && stale < MAX_STALE =>
                 {
@@ -99,36 +105,33 @@ impl Call<'_> {
         }
     }
 
-    /// Silence is the client's fault while its body is awaited, and otherwise the backend's.
-    fn poll_timeout(&self, cx: &mut Context<'_>, checked_at: &mut Instant) -> Poll<Failure> {
-        let (timeouts, progress) = (&self.pool.config.timeouts, self.activity.progress.get());
-        loop {
-            let (deadline, failure) = match self.upload.is_some_and(|upload| upload.is_starved()) {
-                true => (progress + *timeouts.stream_idle, Failure::RequestTimeout),
-                false => (progress + *timeouts.response, Failure::ResponseTimeout),
-            };
-            // An HTTP/2 upload ends in another task, unseen, and the shorter limit then applies.
-            let next_check = deadline
-                .min(progress.max(*checked_at) + (*timeouts.response).min(*timeouts.stream_idle));
-            match ready!(self.activity.poll_expired(cx, next_check)) {
-                Expiry::KeyMoved => return Poll::Ready(Failure::KeyMoved),
-                Expiry::Deadline if next_check == deadline => return Poll::Ready(failure),
-                Expiry::Deadline => *checked_at = next_check,
-            }
+    /// Whether the request is safe to send again after a backend may have acted on it.
+    pub(super) fn can_repeat(&self) -> bool {
+        let method = &self.inbound.head.method;
+        (method.is_idempotent() || method == "PURGE")
+            && self.upload.is_none_or(|upload| upload.can_replay())
+    }
+
+    /// How long a connection may idle. A login must last as long as its client's connection.
+    fn keep_alive(&self) -> Duration {
+        match self.target.link.is_private {
+            true => Duration::from_secs(24 * 3600),
+            false => *self.pool.config.timeouts.keep_alive,
         }
     }
 
-    fn accept(&self, mut response: Response<Download>) -> Result<Response<Download>, Failure> {
-        if self.backend.strikes.load(Relaxed) != 0 {
-            self.backend.strikes.store(0, Relaxed);
-        }
+    /// Settles on `response` as the one that the client gets.
+    pub(super) fn accept(
+        &self,
+        mut response: Response<Download>,
+    ) -> Result<Response<Download>, Failure> {
         let is_upgrade = response.status() == StatusCode::SWITCHING_PROTOCOLS;
         let is_invited =
             self.inbound.wants_upgrade && self.upload.is_none_or(|upload| upload.is_received());
         if (is_upgrade && !is_invited) || headers::has_extra_coding(response.headers()) {
             return Err(Failure::BackendProtocol);
         }
-        let keep_alive = *self.pool.config.timeouts.keep_alive;
+        let keep_alive = self.keep_alive();
         let keep_alive = outbound::keep_alive_hint(response.headers())
             .map_or(keep_alive, |hint| hint.min(keep_alive));
         // Only a backend that has accepted the request can want its body after it has answered.
@@ -166,18 +169,24 @@ impl Call<'_> {
                 "cannot talk to a backend; check the pool's `tls` and `protocol`"
             );
         }
-        // What happens at an address that the backend has left says nothing of its new one.
-        if error.fault.is_strike() && !self.target.link.endpoint.is_retired() {
-            self.pool.live.strike(self.backend);
-        }
-        let method = &self.inbound.head.method;
         let is_harmless = match error.delivery {
-            Delivery::Unsent => true,
-            Delivery::MaybeSent => method.is_idempotent() || method == "PURGE",
+            Delivery::Unsent => self.upload.is_none_or(|upload| upload.can_replay()),
+            Delivery::MaybeSent => self.can_repeat(),
             Delivery::Answered => false,
         };
-        let could_differ = !matches!(error.fault, Fault::Exhausted | Fault::Protocol);
-        match is_harmless && could_differ && self.upload.is_none_or(|upload| upload.can_replay()) {
+        let endpoint = &self.target.link.endpoint;
+        match error.fault {
+            // What happens at an address that the backend has left says nothing of its new one.
+            _ if endpoint.is_retired() => {}
+            fault if fault.is_strike() => self.pool.live.strike(self.backend),
+            // The retry on a new connection will show more.
+            Fault::Stale if is_harmless => {}
+            Fault::Stale | Fault::Closed | Fault::Tls | Fault::StalledHandshake => {
+                endpoint.vitals.suspect()
+            }
+            _ => {}
+        }
+        match is_harmless && !matches!(error.fault, Fault::Exhausted | Fault::Protocol) {
             true => CallError::Repeatable(error),
             false => CallError::Final(error.fault.into()),
         }

@@ -11,14 +11,16 @@ use tokio::time::timeout_at;
 
 use super::exchange::Exchange;
 use super::headers::{self, HOME, PARTITION, PREVIOUS_BACKEND, REPLICAS};
+use super::inbound::Inbound;
 use super::local::LocalPool;
+use super::login::Logins;
 use super::outbound::Notes;
 use super::{Failure, Proxy};
 use crate::affinity::{Answer, Detour, Digest, Gate, Held, Question};
-use crate::balance::{Ask, Backend, Refusal, Snapshot};
+use crate::balance::{Ask, Backend, Choice, Reason, Refusal, Snapshot};
 use crate::config::OnFailure;
 use crate::ring::Position;
-use crate::upstream::Link;
+use crate::upstream::{Endpoint, Link};
 
 /// Where to send a request.
 pub(super) struct Target {
@@ -26,9 +28,19 @@ pub(super) struct Target {
     pub(super) notes: Notes,
 }
 
+impl Target {
+    pub(super) fn new(inbound: &Inbound, endpoint: &Arc<Endpoint>, notes: Notes) -> Self {
+        let (client, logs_in) = (&inbound.client, inbound.logs_in);
+        Self {
+            link: client.logins.link(&client.proxy.links, endpoint, logs_in),
+            notes,
+        }
+    }
+}
+
 /// One request's search for a backend, over all its attempts.
 pub(super) struct Search<'a> {
-    pub(super) proxy: &'a Proxy,
+    pub(super) inbound: &'a Inbound,
     pub(super) pool: &'a LocalPool,
     pub(super) key: Option<&'a [u8]>,
     pub(super) failed: Vec<Arc<Backend>>,
@@ -63,6 +75,25 @@ impl Search<'_> {
         }
     }
 
+    /// Whether the key must stay with its backend until there is evidence against that backend.
+    pub(super) fn is_pinned(&self) -> bool {
+        self.key.is_some() && self.pool.pins.is_some()
+    }
+
+    /// Whether a backend other than those in `failed` would take the request now.
+    pub(super) fn has_next(&self, now: Instant) -> bool {
+        let mut cached = self.pool.snapshot();
+        let snapshot = cached.load();
+        let ask = Ask {
+            failed: &self.failed,
+            ..Ask::new(snapshot.ring.position(self.key.unwrap_or_default()), now)
+        };
+        match self.key {
+            Some(_) => snapshot.pick(&ask).is_ok(),
+            None => snapshot.choose_least_loaded(&ask).is_ok(),
+        }
+    }
+
     async fn persist(
         &mut self,
         exchange: &mut Exchange,
@@ -94,7 +125,13 @@ impl Search<'_> {
                     rounds += 1;
                 }
                 Setback::Refused(refusal) => {
-                    wait_out(refusal, self.proxy, self.pool, exchange.started).await?;
+                    wait_out(
+                        refusal,
+                        &self.inbound.client.proxy,
+                        self.pool,
+                        exchange.started,
+                    )
+                    .await?;
                     if refusal != Refusal::Undecided {
                         self.failed.clear();
                     }
@@ -117,24 +154,27 @@ impl Search<'_> {
     ) -> Result<Target, Setback> {
         let mut cached = self.pool.snapshot();
         let snapshot = cached.load();
+        let logins = &self.inbound.client.logins;
         let ask = |key: &[u8]| Ask {
             failed: &self.failed,
             ..Ask::new(snapshot.ring.position(key), now)
         };
         let Some(key) = self.key else {
-            let choice = snapshot
-                .choose_least_loaded(&ask(&fastrand::u64(..).to_ne_bytes()))
+            let ask = ask(&fastrand::u64(..).to_ne_bytes());
+            let choice = (logged_in(snapshot, logins, &ask))
+                .map_or_else(|| snapshot.choose_least_loaded(&ask), Ok)
                 .map_err(Setback::Refused)?;
             (exchange.load, exchange.reason) = (Some(choice.load), Some(choice.reason));
-            return Ok(Target {
-                link: self.proxy.links.to(&choice.endpoint),
-                notes: Notes::new(),
-            });
+            return Ok(Target::new(self.inbound, &choice.endpoint, Notes::new()));
         };
 
         let (ask, mut closed) = (ask(key), None);
         let choice = match self.pool.pins.as_ref().zip(self.pool.config.affinity()) {
-            None => snapshot.choose(&ask).map_err(Setback::Refused)?,
+            None => {
+                // A login takes several requests, which must all reach one backend.
+                let may_spill = logins.is_empty() && !self.inbound.logs_in;
+                (snapshot.choose(&Ask { may_spill, ..ask })).map_err(Setback::Refused)?
+            }
             Some((pins, affinity)) => {
                 let digest = Digest::of(snapshot.ring.hashed_part(key));
                 let (choice, held) = pins.route(snapshot, affinity, digest, &ask, answer)?;
@@ -149,15 +189,23 @@ impl Search<'_> {
         notes.extend(choice.home.map(|home| (HOME, home.header.clone())));
         notes.extend(choice.previous.map(|previous| (PREVIOUS_BACKEND, previous)));
         (exchange.load, exchange.reason) = (Some(choice.load), Some(choice.reason));
-        let target = Target {
-            link: self.proxy.links.to(&choice.endpoint),
-            notes,
-        };
+        let target = Target::new(self.inbound, &choice.endpoint, notes);
         match closed {
             Some(gate) => Err(Setback::Early(Box::new(target), gate)),
             None => Ok(target),
         }
     }
+}
+
+/// The member, if any, at which this client connection has logged in.
+fn logged_in<'a>(snapshot: &'a Snapshot, logins: &Logins, ask: &Ask<'_>) -> Option<Choice<'a>> {
+    if logins.is_empty() {
+        return None;
+    }
+    let index = (0..snapshot.members.len()).find(|&index| {
+        logins.has(&snapshot.members[index].endpoint) && snapshot.can_keep(index, ask).is_ok()
+    })?;
+    Some(snapshot.choose_member(index, Reason::MissingKey))
 }
 
 /// What a backend is told about a position, whichever backend it is.

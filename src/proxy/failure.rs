@@ -21,6 +21,7 @@ pub(crate) enum Failure {
     BackendTls,
     BackendClosed,
     BackendProtocol,
+    BackendDown,
     AllDown,
     OwnerDown,
     TooManyWaiting,
@@ -135,6 +136,7 @@ impl Failure {
             Self::BackendTls => (502, "backend_tls", "tls_protocol_error", "TLS with the backend failed"),
             Self::BackendClosed => (502, "backend_closed", "connection_terminated", "the backend closed the connection before it had answered"),
             Self::BackendProtocol => (502, "backend_protocol", "http_protocol_error", "the backend gave no valid response"),
+            Self::BackendDown => (502, "backend_down", "destination_unavailable", "the backend went down before it had answered"),
             Self::AllDown => (503, "all_down", "destination_unavailable", "no backend is available"),
             Self::OwnerDown => (503, "owner_down", "destination_unavailable", "the backend that owns this key is down"),
             Self::TooManyWaiting => (503, "too_many_waiting", "destination_unavailable", "too many requests are waiting for a backend"),
@@ -154,12 +156,13 @@ impl From<Fault> for Failure {
     fn from(fault: Fault) -> Self {
         match fault {
             Fault::Refused => Self::BackendRefused,
-            Fault::ConnectTimeout => Self::ConnectTimeout,
+            Fault::ConnectTimeout | Fault::StalledHandshake => Self::ConnectTimeout,
             Fault::Unreachable => Self::BackendUnreachable,
             Fault::Tls => Self::BackendTls,
             Fault::Exhausted => Self::Exhausted,
             Fault::Stale | Fault::Closed => Self::BackendClosed,
             Fault::Protocol => Self::BackendProtocol,
+            Fault::WentOut => Self::BackendDown,
         }
     }
 }

@@ -4,7 +4,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Instant;
 
-use http::Response;
+use http::{Response, StatusCode};
 
 use super::Failure;
 use super::call::{Call, CallError};
@@ -13,7 +13,7 @@ use super::exchange::Exchange;
 use super::inbound::Inbound;
 use super::local::LocalPool;
 use crate::balance::{Backend, Refusal};
-use crate::config::OnFailure;
+use crate::config::{OnFailure, Statuses};
 use crate::health::STRIKES;
 use crate::upstream::{Delivery, Download, Endpoint, Fault, Upload, UpstreamError};
 
@@ -26,7 +26,7 @@ pub(super) async fn send(
 ) -> Result<Response<Download>, Failure> {
     pool.budget.note_request();
     let mut search = Search {
-        proxy: &inbound.client.proxy,
+        inbound,
         pool,
         key,
         failed: Vec::new(),
@@ -48,14 +48,20 @@ pub(super) async fn send(
             activity: &exchange.activity,
         };
         let error = match call.send().await {
-            Ok(response) => return Ok(response),
+            Ok(response) if retries.declines(response.status(), &call, backend, &mut search) => {
+                exchange.release();
+                exchange.activity.touch();
+                now = Instant::now();
+                continue;
+            }
+            Ok(response) => return call.accept(response),
             Err(CallError::Final(failure)) => return Err(failure),
             Err(CallError::Repeatable(error)) => error,
         };
 
         now = Instant::now();
         let retired = Some(call.target.link.endpoint.clone()).filter(|used| used.is_retired());
-        let gives_up = retries.gives_up_on(backend, &error, pool, exchange.hold.is_some(), now)?;
+        let gives_up = retries.gives_up_on(backend, &error, pool, search.is_pinned(), now)?;
         if gives_up && retired.is_none() {
             search.failed.push(backend.clone());
         }
@@ -82,7 +88,13 @@ async fn outlast(
         (snapshot.members.iter()).any(|member| Arc::ptr_eq(&member.endpoint, &retired))
     };
     while is_listed() {
-        wait_out(Refusal::Undecided, search.proxy, search.pool, started).await?;
+        wait_out(
+            Refusal::Undecided,
+            &search.inbound.client.proxy,
+            search.pool,
+            started,
+        )
+        .await?;
     }
     Ok(())
 }
@@ -95,9 +107,37 @@ struct Retries {
     failed_connects: u32,
     timeouts: u32,
     resends: u32,
+    has_declined: bool,
 }
 
 impl Retries {
+    /// Whether `retry_on` sends the request on to another backend. With none to go to, the client
+    /// gets the answer that there is.
+    fn declines(
+        &mut self,
+        status: StatusCode,
+        call: &Call<'_>,
+        backend: &Arc<Backend>,
+        search: &mut Search<'_>,
+    ) -> bool {
+        let pool = call.pool;
+        if !Statuses::include(&pool.config.retry_on, status)
+            || self.has_declined
+            || search.is_pinned()
+            || call.target.link.is_private
+            || !call.can_repeat()
+        {
+            return false;
+        }
+        search.failed.push(backend.clone());
+        let now = Instant::now();
+        self.has_declined = search.has_next(now) && pool.budget.take_retry(now);
+        if self.has_declined {
+            pool.live.stats.local().retries.add("status", 1);
+        }
+        self.has_declined
+    }
+
     /// Fails if the request is not to be tried again. Otherwise says whether it must avoid `backend`.
     #[cold]
     fn gives_up_on(
@@ -110,23 +150,28 @@ impl Retries {
     ) -> Result<bool, Failure> {
         const MAX_FAILED_CONNECTS: u32 = 32;
         const MAX_TIMEOUTS: u32 = 4;
-        const MAX_RESENDS: u32 = 2;
+        /// A request that breaks backends must not get to try them all.
+        const MAX_RESENDS: u32 = 1;
 
-        let is_same = self
-            .last
-            .as_ref()
-            .is_some_and(|(last, _)| Arc::ptr_eq(last, backend));
+        let (is_strike, is_stall) = (
+            error.fault.is_strike(),
+            error.fault == Fault::StalledHandshake,
+        );
+        let is_same = (self.last.as_ref()).is_some_and(|(last, fault)| {
+            Arc::ptr_eq(last, backend) && fault.is_strike() == is_strike
+        });
         self.in_a_row = if is_same { self.in_a_row + 1 } else { 1 };
         self.last = Some((backend.clone(), error.fault));
 
         // A request that never left costs the backends nothing, so it needs no budget.
         let (may_retry, word) = if error.delivery == Delivery::Unsent {
             self.failed_connects += 1;
-            self.timeouts += u32::from(error.fault == Fault::ConnectTimeout);
+            self.timeouts += u32::from(is_stall || error.fault == Fault::ConnectTimeout);
             let is_within_limits =
                 self.failed_connects < MAX_FAILED_CONNECTS && self.timeouts < MAX_TIMEOUTS;
+            let is_hopeless = is_pinned && !is_strike && self.in_a_row > STRIKES;
             (
-                is_within_limits || pool.config.on_failure == OnFailure::Wait,
+                !is_hopeless && (is_within_limits || pool.config.on_failure == OnFailure::Wait),
                 "connect",
             )
         } else {
@@ -140,8 +185,11 @@ impl Retries {
             return Err(error.fault.into());
         }
         pool.live.stats.local().retries.add(word, 1);
-        // Moving a live key takes the same evidence as ejecting its backend.
-        Ok(!is_pinned || self.in_a_row >= STRIKES)
+        Ok(match is_pinned {
+            // Moving a live key takes the same evidence as ejecting its backend.
+            true => is_strike && self.in_a_row >= STRIKES,
+            false => !is_stall || self.in_a_row > 1,
+        })
     }
 
     /// When no backend is left to try, what went wrong with the last one says more.

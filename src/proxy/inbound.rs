@@ -8,7 +8,7 @@ use http::request::Parts;
 use http::{HeaderValue, Method, Response, Version};
 
 use super::headers::{self, FORWARDED_PROTO};
-use super::{Client, Failure, forwarded, websocket};
+use super::{Client, Failure, forwarded, login, websocket};
 use crate::config::Network;
 
 #[derive(Clone)]
@@ -18,11 +18,13 @@ pub(super) struct Inbound {
     pub(super) client_ip: IpAddr,
     pub(super) is_from_trusted_proxy: bool,
     pub(super) wants_upgrade: bool,
+    pub(super) logs_in: bool,
 }
 
 impl Inbound {
     pub(super) fn new(head: Parts, client: Rc<Client>) -> Self {
         Self {
+            logs_in: login::is_carried_by(&head.headers),
             head,
             client_ip: client.ip,
             client,

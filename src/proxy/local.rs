@@ -14,6 +14,7 @@ use tokio::sync::Notify;
 use super::Failure;
 use super::budget::Budget;
 use super::inbound::Inbound;
+use super::login::Logins;
 use super::tunnel::Tunnel;
 use crate::balance::Snapshot;
 use crate::balancer::{Balancer, Generation};
@@ -159,6 +160,7 @@ pub(crate) struct Client {
     pub(super) ip: IpAddr,
     pub(super) ip_header: HeaderValue,
     pub(super) is_tls: bool,
+    pub(super) logins: Logins,
     /// Left here by a 101 response, for the connection's task to pick up.
     pub(crate) tunnel: Cell<Option<Box<Tunnel>>>,
 }
@@ -175,6 +177,7 @@ impl Client {
             ip,
             ip_header,
             is_tls,
+            logins: Logins::default(),
             tunnel: Cell::new(None),
         })
     }

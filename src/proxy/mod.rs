@@ -13,8 +13,10 @@ pub(crate) mod forwarded;
 mod headers;
 mod inbound;
 mod local;
+mod login;
 mod outbound;
 mod tunnel;
+mod vigil;
 mod websocket;
 
 use std::rc::Rc;

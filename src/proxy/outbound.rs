@@ -73,9 +73,8 @@ pub(super) fn request(
         .filter(|path| path.as_str().starts_with(['/', '*']))
         .cloned();
     let path = path.map_or_else(|| origin_form(&head.uri), Ok)?;
-    let backend_host = || {
-        HeaderValue::try_from(endpoint.address.to_string()).map_err(|_| Failure::BackendUnreachable)
-    };
+    let backend_host =
+        || HeaderValue::try_from(endpoint.authority()).map_err(|_| Failure::BackendUnreachable);
     let uri = if is_http1 {
         add_http1_framing(&mut headers, inbound, takes_trailers, &body);
         if host.is_none() {

@@ -89,6 +89,10 @@ impl ClientTls {
         Ok(Stream::Tls(Box::new(tls.into())))
     }
 
+    pub(crate) fn server_name(&self) -> Option<std::borrow::Cow<'_, str>> {
+        self.server_name.as_ref().map(ServerName::to_str)
+    }
+
     fn trust(&self) -> &[TrustAnchor<'static>] {
         &self.roots.roots
     }

@@ -11,8 +11,10 @@ use tokio::net::TcpStream;
 use tokio::time::{Instant, timeout_at};
 
 use super::error::{Fault, UpstreamError};
+use super::vitals::Vitals;
 use crate::config::{Address, Protocol};
 use crate::net::{self, Stream, Tcp};
+use crate::task::first_success;
 use crate::tls::ClientTls;
 
 /// Pooled connections belong to an endpoint. A change of any part makes a new one.
@@ -23,6 +25,7 @@ pub(crate) struct Endpoint {
     /// Tried in order. Empty while a host name has not resolved.
     pub(crate) sockets: Vec<SocketAddr>,
     pub(crate) transport: Arc<Transport>,
+    pub(crate) vitals: Vitals,
     retired: AtomicBool,
 }
 
@@ -47,8 +50,29 @@ impl Endpoint {
             address,
             sockets,
             transport,
+            vitals: Vitals::default(),
             retired: AtomicBool::new(false),
         })
+    }
+
+    /// The same hosts, on another port.
+    pub(crate) fn on_port(&self, port: u16) -> Arc<Self> {
+        let sockets = self.sockets.iter();
+        Self::new(
+            Address::new(&self.address.host, port),
+            sockets.map(|at| SocketAddr::new(at.ip(), port)).collect(),
+            self.transport.clone(),
+        )
+    }
+
+    /// The `Host` of a request that has none of its own.
+    pub(crate) fn authority(&self) -> String {
+        let name = self.transport.tls.as_ref().and_then(ClientTls::server_name);
+        match name {
+            Some(name) if name.contains(':') => format!("[{name}]"),
+            Some(name) => name.into_owned(),
+            None => self.address.to_string(),
+        }
     }
 
     /// Tells the workers to close their idle connections to this endpoint.
@@ -73,31 +97,30 @@ impl Endpoint {
         };
         match timeout_at(deadline, tls.connect(tcp, &self.address.host, protocol)).await {
             Ok(connected) => connected.map_err(|error| UpstreamError::unsent(Fault::Tls, error)),
-            Err(_) => Err(UpstreamError::unsent(
-                Fault::ConnectTimeout,
-                "the TLS handshake timed out",
-            )),
+            Err(_) => Err(UpstreamError::stalled("TLS")),
         }
     }
 
     pub(crate) async fn connect_tcp(&self, limit: Duration) -> Result<TcpStream, UpstreamError> {
-        // Each address gets a share of the time, so that a silent one cannot use it all.
-        let sockets = &self.sockets[..self.sockets.len().min(4)];
-        let mut outcome = Err(io::Error::other("the host name has not resolved"));
-        for socket in sockets {
-            let attempt =
-                tokio::time::timeout(limit / sockets.len() as u32, TcpStream::connect(socket));
-            let attempt = attempt
-                .await
-                .unwrap_or_else(|_| Err(io::ErrorKind::TimedOut.into()));
-            // An address family that this host lacks must not hide what the other one said.
-            if *socket == sockets[0] || !attempt.as_ref().is_err_and(net::is_exhaustion) {
-                outcome = attempt;
+        /// RFC 8305's delay between attempts.
+        const STAGGER: Duration = Duration::from_millis(250);
+        let (sockets, deadline) = (&self.sockets[..], Instant::now() + limit);
+        let attempt = async |index: usize| {
+            let attempt = timeout_at(deadline, TcpStream::connect(sockets[index])).await;
+            attempt.unwrap_or_else(|_| Err(io::ErrorKind::TimedOut.into()))
+        };
+        let outcome = match sockets.len() {
+            1 => attempt(0).await,
+            count => {
+                let stagger = STAGGER.min(limit / (count as u32 + 1));
+                let raced = Box::pin(first_success(count, stagger, &attempt)).await;
+                raced.map_err(|errors| {
+                    // An address family that this host lacks must not hide what the other one said.
+                    (errors.into_iter().min_by_key(net::is_exhaustion))
+                        .unwrap_or_else(|| io::Error::other("the host name has not resolved"))
+                })
             }
-            if outcome.is_ok() {
-                break;
-            }
-        }
+        };
         outcome.map_err(|error| {
             if is_without_source(&error) && sockets.iter().all(has_no_source) {
                 let cause = "this host has no address of that family to connect from";
@@ -125,4 +148,21 @@ fn has_no_source(peer: &SocketAddr) -> bool {
     Socket::new(Domain::for_address(*peer), Type::DGRAM, None)
         .and_then(|socket| socket.connect(&(*peer).into()))
         .is_err_and(|error| is_without_source(&error))
+}
+
+#[cfg(test)]
+mod tests {
+    use tokio::net::TcpListener;
+
+    use super::*;
+
+    #[tokio::test]
+    async fn every_address_of_a_name_is_tried() {
+        let listener = TcpListener::bind("127.0.0.9:0").await.unwrap();
+        let port = listener.local_addr().unwrap().port();
+        let sockets = (2..=9).map(|last| ([127, 0, 0, last], port).into());
+        let endpoint = Endpoint::new(Address::new("app", port), sockets.collect(), Arc::default());
+        let stream = endpoint.connect_tcp(Duration::from_secs(30)).await.unwrap();
+        assert_eq!(stream.peer_addr().unwrap(), listener.local_addr().unwrap());
+    }
 }

@@ -17,6 +17,8 @@ pub(crate) struct UpstreamError {
 pub(crate) enum Fault {
     Refused,
     ConnectTimeout,
+    /// The connection opened, and its TLS or HTTP/2 handshake did not finish.
+    StalledHandshake,
     Unreachable,
     Tls,
     /// This process has run out of descriptors, ports or memory.
@@ -27,6 +29,8 @@ pub(crate) enum Fault {
     Closed,
     /// The response was not valid, or its HTTP/2 stream was reset.
     Protocol,
+    /// The backend was taken out while the request waited on it.
+    WentOut,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -58,6 +62,15 @@ impl UpstreamError {
         Self::new(fault, Delivery::Unsent, cause)
     }
 
+    pub(crate) fn went_out() -> Self {
+        Self::new(Fault::WentOut, Delivery::MaybeSent, "the backend went down")
+    }
+
+    pub(super) fn stalled(protocol: &str) -> Self {
+        let cause = format!("the {protocol} handshake timed out");
+        Self::unsent(Fault::StalledHandshake, cause)
+    }
+
     pub(super) fn connecting(error: io::Error) -> Self {
         let fault = match error.kind() {
             _ if net::is_exhaustion(&error) => Fault::Exhausted,
@@ -70,11 +83,11 @@ impl UpstreamError {
 }
 
 impl Fault {
-    /// Whether this counts towards ejecting the backend.
+    /// Whether this is evidence about the backend, which no request's content can bring about.
     pub(crate) fn is_strike(self) -> bool {
         matches!(
             self,
-            Self::Refused | Self::ConnectTimeout | Self::Unreachable | Self::Tls | Self::Closed
+            Self::Refused | Self::ConnectTimeout | Self::Unreachable
         )
     }
 }

@@ -8,10 +8,10 @@ use std::time::{Duration, Instant};
 use ahash::AHashMap;
 use http::{Request, Response};
 use tokio::sync::Mutex;
-use tokio::time::timeout;
+use tokio::time::{timeout, timeout_at};
 
 use super::download::{Download, Source};
-use super::error::{Fault, UpstreamError};
+use super::error::UpstreamError;
 use super::http1::Http1;
 use super::http2::{Http2, Slot};
 use super::{Endpoint, RequestBody};
@@ -30,21 +30,28 @@ type Spares = RefCell<Vec<Box<Http1>>>;
 
 impl Links {
     pub(crate) fn to(&self, endpoint: &Arc<Endpoint>) -> Rc<Link> {
-        let new = || {
-            let endpoint = endpoint.clone();
-            Rc::new(Link {
-                endpoint,
-                idle: RefCell::default(),
-                spares: self.spares.clone(),
-                shared: RefCell::default(),
-                opening: Mutex::new(()),
-            })
-        };
+        let new = || self.link(endpoint, false);
         self.by_endpoint
             .borrow_mut()
             .entry(endpoint.id)
             .or_insert_with(new)
             .clone()
+    }
+
+    /// A link whose connections no other caller gets. They close when it is dropped.
+    pub(crate) fn private_to(&self, endpoint: &Arc<Endpoint>) -> Rc<Link> {
+        self.link(endpoint, true)
+    }
+
+    fn link(&self, endpoint: &Arc<Endpoint>, is_private: bool) -> Rc<Link> {
+        Rc::new(Link {
+            endpoint: endpoint.clone(),
+            is_private,
+            idle: RefCell::default(),
+            spares: self.spares.clone(),
+            shared: RefCell::default(),
+            opening: Mutex::new(()),
+        })
     }
 
     /// Closes the connections that have idled too long, or that the backend has closed.
@@ -64,6 +71,7 @@ impl Links {
 /// The connections to one endpoint.
 pub(crate) struct Link {
     pub(crate) endpoint: Arc<Endpoint>,
+    pub(crate) is_private: bool,
     /// Each with its expiry. The newest is used first, so that spare ones run out.
     idle: RefCell<Vec<(Stream, Instant)>>,
     spares: Rc<Spares>,
@@ -106,18 +114,19 @@ impl Link {
             let stream = self.endpoint.connect(protocol, limit).await?;
             return Ok(self.attach(stream, false));
         }
-        let opened = timeout(limit, async {
-            let _turn = self.opening.lock().await;
-            if let Some(connection) = self.pooled(protocol, keep_alive, Instant::now()) {
-                return Ok(connection);
-            }
-            let connection = Http2::new(self.endpoint.connect(protocol, limit).await?).await?;
-            self.shared.borrow_mut().push(connection.clone());
-            Ok(Connection::Http2(connection.take(keep_alive)))
-        });
-        opened
-            .await
-            .unwrap_or_else(|_| Err(UpstreamError::unsent(Fault::ConnectTimeout, "timed out")))
+        // Those who queue behind a handshake learn nothing of the backend from its delay.
+        let stalled = |_| UpstreamError::stalled("HTTP/2");
+        let _turn = timeout(limit, self.opening.lock()).await.map_err(stalled)?;
+        let now = Instant::now();
+        if let Some(connection) = self.pooled(protocol, keep_alive, now) {
+            return Ok(connection);
+        }
+        let handshake = Http2::new(self.endpoint.connect(protocol, limit).await?);
+        let connection = (timeout_at((now + limit).into(), handshake).await).map_err(stalled)??;
+        let mut shared = self.shared.borrow_mut();
+        shared.retain(|connection| connection.is_worth_keeping(now));
+        shared.push(connection.clone());
+        Ok(Connection::Http2(connection.take(keep_alive)))
     }
 
     pub(super) fn keep(&self, mut client: Box<Http1>, expires: Instant) {

@@ -8,12 +8,24 @@ mod http2;
 mod link;
 mod relay;
 mod upload;
+mod vitals;
 
 pub(crate) use self::download::{BrokenBody, Download};
 pub(crate) use self::endpoint::{Endpoint, Transport};
 pub(crate) use self::error::{Delivery, Fault, UpstreamError};
 pub(crate) use self::link::{Link, Links};
 pub(crate) use self::upload::{RequestBody, Upload, UploadFault};
+pub(crate) use self::vitals::Outage;
 
 /// The largest response head that a backend may send.
-const MAX_RESPONSE_HEAD: u32 = 128 << 10;
+pub(crate) const MAX_RESPONSE_HEAD: u32 = 128 << 10;
+
+/// A client that takes whatever a request's would.
+pub(crate) fn lenient_http1() -> hyper::client::conn::http1::Builder {
+    let mut builder = hyper::client::conn::http1::Builder::new();
+    builder
+        .max_header_size(MAX_RESPONSE_HEAD as usize)
+        .allow_obsolete_multiline_headers_in_responses(true)
+        .allow_spaces_after_header_name_in_responses(true);
+    builder
+}

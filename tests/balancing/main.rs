@@ -3,10 +3,12 @@
 #[path = "../support/mod.rs"]
 mod support;
 
+mod evidence;
 mod health;
 mod keys;
 mod loads;
 mod metrics;
+mod probes;
 mod replicas;
 mod routes;
 

@@ -362,3 +362,27 @@ fn a_setting_that_may_do_nothing_is_a_warning() {
         assert!(checked.contains(expected), "{checked}");
     }
 }
+
+#[test]
+fn statuses_that_could_never_apply_are_refused() {
+    for (more, expected) in [
+        ("health_check: {expect: [200]}", "expect: needs `path`"),
+        ("health_check: {drain_on: [404]}", "drain_on: needs `path`"),
+        ("health_check: {path: /, expect: []}", "no probe could pass"),
+        (
+            "health_check: {path: /, drain_on: [200-399]}",
+            "no probe could pass",
+        ),
+        (
+            "health_check: {path: /, expect: [2xx]}",
+            "a range such as 200-299",
+        ),
+        ("retry_on: [200]", "from 400 to 599"),
+        (
+            "retry_on: [503]\n    affinity: true\n    on_missing_key: reject",
+            "could never apply",
+        ),
+    ] {
+        refuses(file(&format!("    {more}")), expected);
+    }
+}

@@ -243,7 +243,7 @@ async fn what_one_backend_sent_has_no_effect_on_the_next() {
     let backend = tokio::net::TcpListener::bind(free_address()).await.unwrap();
     let file = config(&[backend.local_addr().unwrap(); 8], "");
     let ringbolt = Ringbolt::start(&format!("workers: 1\n{file}")).await;
-    let script = Script { ringbolt, backend };
+    let script = Script::between(ringbolt, backend);
     let ring = (0..8).map(|index| Member::new(format!("app-{index}")));
     let ring = Ring::new(Layout::default(), ring.collect()).unwrap();
     let mut open = Vec::new();

@@ -25,7 +25,7 @@ async fn two_backends() -> Script {
     let backend = TcpListener::bind(free_address()).await.unwrap();
     let file = config(&[backend.local_addr().unwrap(); 2], "expose_backend: true");
     let ringbolt = Ringbolt::start(&format!("workers: 1\n{file}")).await;
-    Script { ringbolt, backend }
+    Script::between(ringbolt, backend)
 }
 
 #[tokio::test]
@@ -193,7 +193,7 @@ async fn the_budget_stops_retries_from_multiplying_the_load() {
         let reply = get_key(ringbolt.address, &key.to_string()).await;
         assert_eq!(reply.failure(), (502, "backend_closed"));
     }
-    // Without a budget, each request would be sent twice more.
+    // Without a budget, each request would be sent once more.
     let allowed = 100.0 + 0.2 * f64::from(REQUESTS) + 10.0 * began.elapsed().as_secs_f64();
     let retries = ringbolt
         .metric("retries_total", &[("reason", "reset")])
@@ -202,4 +202,33 @@ async fn the_budget_stops_retries_from_multiplying_the_load() {
         (100.0..=allowed).contains(&retries),
         "{retries} of {allowed}"
     );
+}
+
+#[tokio::test]
+async fn retry_on_tries_one_more_backend_with_what_is_safe_to_repeat() {
+    let backends = Backend::several(3).await;
+    let visits = || backends.iter().map(|it| it.seen().len()).sum::<usize>();
+    for (listed, settings, method, status, expected) in [
+        (3, "", "PUT", 503, 2),
+        (3, "", "PUT", 500, 1),
+        (3, "", "POST", 503, 1),
+        (1, "", "PUT", 503, 1),
+        (3, "affinity: true", "PUT", 503, 1),
+        (3, "on_failure: reject", "PUT", 503, 1),
+    ] {
+        let settings = format!("retry_on: [502-504]\n{settings}");
+        let ringbolt = Ringbolt::start(&pool(&backends[..listed], &settings)).await;
+        let request = http::Request::builder().method(method);
+        let request = request.header("x-key", "k").header("x-status", status);
+        let before = visits();
+        let reply = send(ringbolt.address, request.body(full("body")).unwrap());
+        let reply = reply.await.unwrap();
+        assert_eq!(
+            (reply.status, visits() - before),
+            (status, expected),
+            "{method} {settings}"
+        );
+        let last = backends.iter().find(|it| it.name == reply.backend());
+        assert_eq!(last.unwrap().last().body, "body");
+    }
 }

@@ -197,6 +197,18 @@ async fn a_verified_backend_of_either_version_is_reached_on_one_connection() {
 }
 
 #[tokio::test]
+async fn a_probe_asks_for_the_host_that_tls_names() {
+    let (authority, folder) = authority();
+    let mut backend = secure_backend(&authority, Version::HTTP_11, false).await;
+    let at = folder.path().display();
+    let settings =
+        format!("tls: {{ca: {at}/ca.crt, server_name: app.internal}}\nhealth_check: {{path: /}}");
+    let file = config(&[backend.address], &settings);
+    let _ringbolt = Ringbolt::launch(command(), TempDir::new().unwrap(), &file).await;
+    assert_eq!(backend.next().await.head.headers["host"], "app.internal");
+}
+
+#[tokio::test]
 async fn a_backend_that_cannot_be_verified_or_refuses_us_is_a_502() {
     let ((authority, folder), (_, other_folder)) = (authority(), authority());
     let (ours, other) = (folder.path().display(), other_folder.path().display());

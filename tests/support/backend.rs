@@ -2,12 +2,13 @@
 //!
 //! It answers with its name, in the body and in `X-Backend`. A request with `X-Hold` waits for
 //! [`Backend::release`]. Each `X-Reply-NAME` header comes back as `NAME`, and `X-Status` sets the
-//! status. A WebSocket answers each message with the backend's name. `/healthz` is not recorded.
+//! status. `X-Drop` ends the connection with no answer. A WebSocket answers each message with the
+//! backend's name. Health checks are not recorded.
 
 use std::io;
 use std::net::SocketAddr;
 use std::sync::atomic::Ordering::SeqCst;
-use std::sync::atomic::{AtomicBool, AtomicUsize};
+use std::sync::atomic::{AtomicU16, AtomicUsize};
 use std::sync::{Arc, Mutex};
 use std::time::Instant;
 
@@ -21,7 +22,7 @@ use hyper::server::conn::{http1, http2};
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioExecutor, TokioIo};
 use tokio::net::{TcpListener, TcpStream};
-use tokio::sync::watch;
+use tokio::sync::{Notify, watch};
 use tokio::task::{JoinHandle, JoinSet};
 use tokio_tungstenite::WebSocketStream;
 use tokio_tungstenite::tungstenite::handshake::derive_accept_key;
@@ -70,7 +71,7 @@ struct Shared {
     name: String,
     seen: Mutex<Vec<Seen>>,
     connections: AtomicUsize,
-    is_healthy: AtomicBool,
+    health: AtomicU16,
     is_released: watch::Sender<bool>,
 }
 
@@ -92,7 +93,7 @@ impl Backend {
             name: name.into(),
             seen: Mutex::default(),
             connections: AtomicUsize::new(0),
-            is_healthy: AtomicBool::new(true),
+            health: AtomicU16::new(200),
             is_released: watch::Sender::new(false),
         };
         let mut backend = Self {
@@ -180,7 +181,11 @@ impl Backend {
 
     /// Decides whether `/healthz` gives 200 or 503.
     pub fn set_healthy(&self, is_healthy: bool) {
-        self.shared.is_healthy.store(is_healthy, SeqCst);
+        self.set_health(if is_healthy { 200 } else { 503 });
+    }
+
+    pub fn set_health(&self, status: u16) {
+        self.shared.health.store(status, SeqCst);
     }
 }
 
@@ -195,21 +200,41 @@ impl Shared {
             self.connections.fetch_add(1, SeqCst),
             Arc::new(Mutex::new(None)),
         );
-        let service =
-            service_fn(|request| self.clone().answer(request, connection, upgrade.clone()));
-        let _ = match &start {
-            b"PRI" => {
-                http2::Builder::new(TokioExecutor::new())
-                    .serve_connection(TokioIo::new(stream), service)
-                    .await
+        let dropping = Arc::new(Notify::new());
+        let service = service_fn(|request: Request<Incoming>| {
+            let dropping = request
+                .headers()
+                .contains_key("x-drop")
+                .then(|| dropping.clone());
+            let answer = self.clone().answer(request, connection, upgrade.clone());
+            async move {
+                let response = answer.await;
+                if let Some(dropping) = dropping {
+                    dropping.notify_one();
+                    std::future::pending::<()>().await;
+                }
+                response
             }
-            _ => {
-                http1::Builder::new()
-                    .serve_connection(TokioIo::new(stream), service)
-                    .with_upgrades()
-                    .await
+        });
+        let serving = async {
+            match &start {
+                b"PRI" => {
+                    http2::Builder::new(TokioExecutor::new())
+                        .serve_connection(TokioIo::new(stream), service)
+                        .await
+                }
+                _ => {
+                    http1::Builder::new()
+                        .serve_connection(TokioIo::new(stream), service)
+                        .with_upgrades()
+                        .await
+                }
             }
         };
+        tokio::select! {
+            _ = serving => {}
+            () = dropping.notified() => {}
+        }
         let upgrade = upgrade.lock().unwrap().take();
         if let Some((upgraded, _open)) = upgrade
             && let Ok(io) = upgraded.await
@@ -231,15 +256,12 @@ impl Shared {
         upgrade: Arc<Mutex<Option<(hyper::upgrade::OnUpgrade, Open)>>>,
     ) -> hyper::Result<Response<Body>> {
         let mut response = Response::builder().header("x-backend", &self.name);
-        if request.uri().path() == "/healthz" {
-            return Ok(response
-                .status(if self.is_healthy.load(SeqCst) {
-                    200
-                } else {
-                    503
-                })
-                .body(full(""))
-                .unwrap());
+        let agent = request.headers().get("user-agent");
+        if request.uri().path() == "/healthz"
+            || agent.is_some_and(|it| it == "ringbolt-health-check")
+        {
+            let status = self.health.load(SeqCst);
+            return Ok(response.status(status).body(full("")).unwrap());
         }
         let upgraded = hyper::upgrade::on(&mut request);
         let (head, body) = request.into_parts();

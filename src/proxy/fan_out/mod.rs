@@ -156,10 +156,7 @@ fn replicas(
             rank,
             errand: Errand::new(&member.backend, body.map_or(0, |(data, _)| data.len())),
             load: member.backend.admit(),
-            target: Target {
-                link: inbound.client.proxy.links.to(&member.endpoint),
-                notes,
-            },
+            target: Target::new(inbound, &member.endpoint, notes),
         }
     });
     let is_home_up =
@@ -208,7 +205,7 @@ impl Replica {
             upload: upload.as_ref(),
             activity: &activity,
         };
-        let Ok(response) = call.send().await else {
+        let Ok(response) = call.send().await.and_then(|it| Ok(call.accept(it)?)) else {
             let _ = replies.try_send(None);
             return;
         };

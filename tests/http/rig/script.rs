@@ -1,6 +1,8 @@
 //! A balancer between two bare sockets.
 
-use tokio::net::TcpListener;
+use tokio::io::AsyncWriteExt;
+use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::{Mutex, mpsc};
 
 use super::*;
 
@@ -13,7 +15,8 @@ pub(crate) const NO_REUSE: &str = "timeouts: {keep_alive: 0s}";
 
 pub(crate) struct Script {
     pub(crate) ringbolt: Ringbolt,
-    pub(crate) backend: TcpListener,
+    /// The balancer's connections, less those of its health checks.
+    connections: Mutex<mpsc::UnboundedReceiver<TcpStream>>,
 }
 
 impl Script {
@@ -26,7 +29,26 @@ impl Script {
         let backend = TcpListener::bind(free_address()).await.unwrap();
         let pool = config(&[backend.local_addr().unwrap()], settings);
         let ringbolt = Ringbolt::start(&format!("{top}\n{pool}")).await;
-        Self { ringbolt, backend }
+        Self::between(ringbolt, backend)
+    }
+
+    /// The backend answers by itself when the balancer asks whether it is alive.
+    pub(crate) fn between(ringbolt: Ringbolt, backend: TcpListener) -> Self {
+        let (sender, connections) = mpsc::unbounded_channel();
+        tokio::spawn(async move {
+            while let Ok((mut stream, _)) = backend.accept().await {
+                let mut start = [0; 256];
+                let length = stream.peek(&mut start).await.unwrap_or(0);
+                match String::from_utf8_lossy(&start[..length]).contains("ringbolt-health-check") {
+                    true => drop(stream.write_all(OK.as_bytes()).await),
+                    false => drop(sender.send(stream)),
+                }
+            }
+        });
+        Self {
+            ringbolt,
+            connections: connections.into(),
+        }
     }
 
     /// A new client that has sent `bytes`.
@@ -38,8 +60,9 @@ impl Script {
 
     /// The backend's end of the balancer's next connection.
     pub(crate) async fn accept(&self) -> Raw {
-        let accepted = within_patience("a backend connection", self.backend.accept());
-        Raw(accepted.await.unwrap().0)
+        let mut connections = self.connections.lock().await;
+        let accepted = within_patience("a backend connection", connections.recv());
+        Raw(accepted.await.unwrap())
     }
 
     /// Returns the client, the backend, and the head that the backend has read.

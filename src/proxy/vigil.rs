@@ -1,0 +1,90 @@
+//! The wait for a response's head, and what ends it early.
+
+use std::task::{Context, Poll, ready};
+use std::time::{Duration, Instant};
+
+use futures_util::FutureExt;
+use futures_util::future::LocalBoxFuture;
+
+use super::Failure;
+use super::call::Call;
+use crate::config::OnFailure;
+use crate::net::Expiry;
+use crate::upstream::{Outage, UpstreamError};
+
+/// A request that has waited this long with no byte moving is worth the health monitor's notice.
+const OVERDUE: Duration = Duration::from_millis(250);
+
+pub(super) struct Vigil<'a> {
+    call: &'a Call<'a>,
+    /// Whether the request was sent in the knowledge that its backend is down.
+    was_out: bool,
+    checked_at: Instant,
+    /// While it is overdue: its last progress, and a future that ends if the backend goes out.
+    overdue: Option<(Instant, LocalBoxFuture<'a, ()>)>,
+}
+
+impl<'a> Vigil<'a> {
+    pub(super) fn new(call: &'a Call<'a>, was_out: bool) -> Self {
+        Self {
+            call,
+            was_out,
+            checked_at: call.activity.progress.get(),
+            overdue: None,
+        }
+    }
+
+    /// Ready with an error of the backend's, which may be retried, or with a final failure.
+    ///
+    /// Silence is the client's fault while its body is awaited, and otherwise the backend's.
+    pub(super) fn poll(&mut self, cx: &mut Context<'_>) -> Poll<Result<UpstreamError, Failure>> {
+        let (call, vitals) = (self.call, &self.call.target.link.endpoint.vitals);
+        let timeouts = &call.pool.config.timeouts;
+        loop {
+            let progress = call.activity.progress.get();
+            let is_starved = call.upload.is_some_and(|upload| upload.is_starved());
+            let has_moved = |(since, _): &mut (Instant, _)| *since != progress || is_starved;
+            if self.overdue.take_if(has_moved).is_some() {
+                vitals.note_life();
+            }
+            if let Some((_, went_out)) = &mut self.overdue
+                && went_out.poll_unpin(cx).is_ready()
+            {
+                return Poll::Ready(Ok(UpstreamError::went_out()));
+            }
+            let (deadline, failure) = match is_starved {
+                true => (progress + *timeouts.stream_idle, Failure::RequestTimeout),
+                false => (progress + *timeouts.response, Failure::ResponseTimeout),
+            };
+            let may_fall_overdue = self.overdue.is_none() && !self.was_out;
+            // An HTTP/2 upload ends in another task, unseen, and the shorter limit then applies.
+            let pause = match may_fall_overdue {
+                true => OVERDUE,
+                false => (*timeouts.response).min(*timeouts.stream_idle),
+            };
+            let next_check = deadline.min(progress.max(self.checked_at) + pause);
+            if ready!(call.activity.poll_expired(cx, next_check)) == Expiry::KeyMoved {
+                return Poll::Ready(Err(Failure::KeyMoved));
+            }
+            if next_check == deadline {
+                if !is_starved {
+                    vitals.suspect();
+                }
+                return Poll::Ready(Err(failure));
+            }
+            self.checked_at = next_check;
+            if may_fall_overdue && !is_starved {
+                let went_out = vitals.wait_overdue(self.gives_up_at());
+                self.overdue = Some((progress, went_out.boxed_local()));
+            }
+        }
+    }
+
+    /// A backend that is failing may still answer, which is all that some requests can hope for.
+    fn gives_up_at(&self) -> Outage {
+        match self.call.can_repeat() && self.call.pool.config.on_failure == OnFailure::Next {
+            true => Outage::Failing,
+            false => Outage::Silent,
+        }
+    }
+}
