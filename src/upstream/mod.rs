@@ -25,6 +25,7 @@ pub(crate) fn lenient_http1() -> hyper::client::conn::http1::Builder {
     let mut builder = hyper::client::conn::http1::Builder::new();
     builder
         .max_header_size(MAX_RESPONSE_HEAD as usize)
+        .max_headers(1000)
         .allow_obsolete_multiline_headers_in_responses(true)
         .allow_spaces_after_header_name_in_responses(true);
     builder

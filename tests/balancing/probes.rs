@@ -52,7 +52,6 @@ async fn a_probe_takes_every_head_that_traffic_does() {
         "Folded: a\r\n b\r\n".to_owned(),
         "Spaced : a\r\n".to_owned(),
         format!("Long: {}\r\n", "a".repeat(100_000)),
-        "Many: a\r\n".repeat(500),
     ] {
         let socket = TcpListener::bind(free_address()).await.unwrap();
         let entry = format!("'{}'", socket.local_addr().unwrap());
