@@ -1,5 +1,7 @@
 //! `discovery.dns`, with the name server given in the file.
 
+use std::net::SocketAddr;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use tokio::net::UdpSocket;
@@ -222,6 +224,74 @@ async fn a_second_name_server_stands_in_for_a_silent_one() {
     let servers = [silent.local_addr().unwrap(), dns.address].map(|each| each.to_string());
     let ringbolt = start(&format!("dns: {{srv: {SRV}, nameservers: {servers:?}}}")).await;
     members_become(&ringbolt, targets(&backends)).await;
+}
+
+/// `dns`, with each answer held back for `delay`.
+async fn delayed(dns: &Dnsmasq, delay: Duration) -> SocketAddr {
+    let front = Arc::new(UdpSocket::bind(free_address()).await.unwrap());
+    let (address, server) = (front.local_addr().unwrap(), dns.address);
+    tokio::spawn(async move {
+        let mut message = [0; 1500];
+        while let Ok((length, asker)) = front.recv_from(&mut message).await {
+            let front = front.clone();
+            tokio::spawn(async move {
+                let back = UdpSocket::bind("127.0.0.1:0").await?;
+                back.send_to(&message[..length], server).await?;
+                let length = back.recv(&mut message).await?;
+                tokio::time::sleep(delay).await;
+                front.send_to(&message[..length], asker).await
+            });
+        }
+    });
+    address
+}
+
+async fn start_with_servers(servers: &[SocketAddr]) -> Ringbolt {
+    let servers: Vec<_> = servers.iter().map(SocketAddr::to_string).collect();
+    let query = format!("name: app.cluster.local, port: {}", *PORT);
+    start(&format!(
+        "dns: {{{query}, nameservers: {servers:?}, empty_grace: 0s}}"
+    ))
+    .await
+}
+
+#[tokio::test]
+#[ignore = "needs dnsmasq"]
+async fn a_quicker_server_that_denies_or_refuses_hides_no_records() {
+    let backends = hosts(2).await;
+    let knowing = Dnsmasq::start(&records("app", &backends)).await;
+    let slow = delayed(&knowing, Duration::from_millis(500)).await;
+    let (denying, mut refusing) = (Dnsmasq::start(&[]).await, Dnsmasq::start(&[]).await);
+    refusing.refuse().await;
+    let orders = [&denying, &refusing].map(|other| [[slow, other.address], [other.address, slow]]);
+    let cases = orders.as_flattened().iter().map(async |servers| {
+        let ringbolt = start_with_servers(servers).await;
+        members_become(&ringbolt, addresses(&backends)).await;
+        assert_eq!(ringbolt.metric("discovery_errors_total", &[]).await, 0.0);
+    });
+    futures_util::future::join_all(cases).await;
+}
+
+#[tokio::test]
+#[ignore = "needs dnsmasq"]
+async fn a_second_servers_denial_leaves_the_last_set_while_the_first_fails() {
+    let backends = hosts(2).await;
+    let mut first = Dnsmasq::start(&records("app", &backends)).await;
+    let second = Dnsmasq::start(&[]).await;
+    let ringbolt = start_with_servers(&[first.address, second.address]).await;
+    members_become(&ringbolt, addresses(&backends)).await;
+    first.refuse().await;
+    logs(&ringbolt, "Refused").await;
+    assert_eq!(members(&ringbolt).await, set(addresses(&backends)));
+}
+
+#[tokio::test]
+#[ignore = "needs dnsmasq"]
+async fn a_server_that_takes_three_seconds_is_heard() {
+    let backends = hosts(2).await;
+    let dns = Dnsmasq::start(&records("app", &backends)).await;
+    let ringbolt = start_with_servers(&[delayed(&dns, Duration::from_secs(3)).await]).await;
+    members_become(&ringbolt, addresses(&backends)).await;
 }
 
 #[tokio::test]

@@ -4,6 +4,7 @@ mod host;
 mod records;
 mod resolver;
 mod srv;
+mod turns;
 
 use std::time::Duration;
 

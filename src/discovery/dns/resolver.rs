@@ -1,7 +1,8 @@
 //! Asks DNS, and tells "no such records" from "no answer".
 //!
 //! hickory's own search and its combined A and AAAA lookup both hide failures behind other
-//! answers. That would turn an outage into a smaller set, so both are done here.
+//! answers, and among several servers it believes the quickest denial. That would turn an outage
+//! into a smaller set, so all three are done here.
 
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
@@ -17,6 +18,7 @@ use hickory_resolver::{Hosts, TokioResolver, system_conf};
 use tokio::sync::{Mutex, Semaphore};
 
 use super::records::{Answer, Outcome};
+use super::turns::first_with_records;
 
 pub(super) struct Resolver {
     /// Empty for the system's settings.
@@ -42,24 +44,28 @@ impl Resolver {
         if let Some(answer) = setup.in_hosts_file(&name) {
             return Ok(answer);
         }
-        let client = setup.client.as_ref()?;
-        let both = |name: Name| async move {
-            let (v4, v6) = tokio::join!(
-                client.ask(name.clone(), RecordType::A, RData::ip_addr),
-                client.ask(name, RecordType::AAAA, RData::ip_addr),
-            );
-            both_families(v4, v6, known)
-        };
-        client.search(name, both).await
+        let lookups = setup.clients.as_ref()?.iter().map(|client| {
+            let both = move |name: Name| async move {
+                let (v4, v6) = tokio::join!(
+                    client.ask(name.clone(), RecordType::A, RData::ip_addr),
+                    client.ask(name, RecordType::AAAA, RData::ip_addr),
+                );
+                both_families(v4, v6, known)
+            };
+            client.search(name.clone(), both)
+        });
+        first_with_records(lookups.collect()).await
     }
 
     /// The SRV records of `name`.
     pub(super) async fn targets(&self, name: &str) -> Outcome<Target> {
         let setup = self.setup().await?;
         let name = Name::from_ascii(name).map_err(|error| error.to_string())?;
-        let client = setup.client.as_ref()?;
-        let ask = |name| client.ask(name, RecordType::SRV, Target::read);
-        client.search(name, ask).await
+        let lookups = setup.clients.as_ref()?.iter().map(|client| {
+            let ask = move |name| client.ask(name, RecordType::SRV, Target::read);
+            client.search(name.clone(), ask)
+        });
+        first_with_records(lookups.collect()).await
     }
 
     async fn setup(&self) -> Result<Arc<Setup>, String> {
@@ -100,26 +106,29 @@ impl Target {
 /// The settings in force, which are read again from time to time.
 struct Setup {
     hosts: Hosts,
-    /// The hosts file works without it.
-    client: Result<Client, String>,
+    /// The hosts file works without them.
+    clients: Result<Vec<Client>, String>,
     read_at: Instant,
 }
 
 impl Setup {
     fn read(nameservers: &[SocketAddr]) -> Self {
-        let (hosts, client) = match nameservers {
+        let (hosts, clients) = match nameservers {
             [] => (Hosts::from_system().unwrap_or_default(), Client::system()),
-            _ => (Hosts::default(), Client::of(nameservers)),
+            _ => (
+                Hosts::default(),
+                Ok(nameservers.iter().map(Client::of).collect()),
+            ),
         };
         Self {
             hosts,
-            client: client.map_err(|error| format!("unusable resolver settings: {error}")),
+            clients: clients.map_err(|error| format!("unusable resolver settings: {error}")),
             read_at: Instant::now(),
         }
     }
 
     fn is_fresh(&self) -> bool {
-        self.client.is_ok() && self.read_at.elapsed() < Duration::from_secs(20)
+        self.clients.is_ok() && self.read_at.elapsed() < Duration::from_secs(20)
     }
 
     fn in_hosts_file(&self, name: &Name) -> Option<Answer<IpAddr>> {
@@ -135,46 +144,53 @@ impl Setup {
     }
 }
 
+/// Asks one name server.
 struct Client {
-    resolver: TokioResolver,
+    server: NameServerConfig,
+    timeout: Duration,
     search: Vec<Name>,
     ndots: usize,
 }
 
 impl Client {
-    fn system() -> Result<Self, NetError> {
+    fn system() -> Result<Vec<Self>, NetError> {
         let (config, options) = system_conf::read_system_conf()?;
-        Self::new(config, options.ndots)
-    }
-
-    fn of(nameservers: &[SocketAddr]) -> Result<Self, NetError> {
-        let server = |address: &SocketAddr| {
-            let mut server = NameServerConfig::udp_and_tcp(address.ip());
-            for connection in &mut server.connections {
-                connection.port = address.port();
-            }
-            server
+        let (_, search, servers) = config.into_parts();
+        let client = |server| Self {
+            server,
+            timeout: options.timeout.max(PATIENCE),
+            search: search.clone(),
+            ndots: options.ndots,
         };
-        let servers = nameservers.iter().map(server).collect();
-        Self::new(ResolverConfig::from_name_servers(servers), 0)
+        Ok(servers.into_iter().map(client).collect())
     }
 
-    fn new(config: ResolverConfig, ndots: usize) -> Result<Self, NetError> {
-        let search = config.search().to_vec();
+    fn of(address: &SocketAddr) -> Self {
+        let mut server = NameServerConfig::udp_and_tcp(address.ip());
+        for connection in &mut server.connections {
+            connection.port = address.port();
+        }
+        Self {
+            server,
+            timeout: PATIENCE,
+            search: Vec::new(),
+            ndots: 0,
+        }
+    }
+
+    /// Each query has its own, since a resolver keeps its TCP connection open, and a small server
+    /// answers nobody else meanwhile.
+    fn resolver(&self) -> Result<TokioResolver, NetError> {
+        let config = ResolverConfig::from_name_servers(vec![self.server.clone()]);
         let mut options = ResolverOpts::default();
-        options.timeout = Duration::from_secs(2);
-        options.attempts = 1;
+        options.timeout = self.timeout;
+        // A datagram is sent again within the timeout, and callers retry after it.
+        options.attempts = 0;
         options.use_hosts_file = ResolveHosts::Never;
-        // Callers ask again only when they want a new answer.
         options.cache_size = 0;
-        let resolver = TokioResolver::builder_with_config(config, TokioRuntimeProvider::default())
+        TokioResolver::builder_with_config(config, TokioRuntimeProvider::default())
             .with_options(options)
-            .build()?;
-        Ok(Self {
-            resolver,
-            search,
-            ndots,
-        })
+            .build()
     }
 
     /// The first candidate with records wins. There are none only if every candidate says so.
@@ -201,7 +217,7 @@ impl Client {
         kind: RecordType,
         read: fn(&RData) -> Option<T>,
     ) -> Result<Answer<T>, NetError> {
-        match self.resolver.lookup(name, kind).await {
+        match self.resolver()?.lookup(name, kind).await {
             Ok(lookup) => Ok(read_answer(&lookup, read)),
             Err(error) if error.is_no_records_found() => Ok(Answer::default()),
             Err(error) => Err(error),
@@ -253,7 +269,10 @@ fn both_families(
     }
 }
 
-/// Each takes two sockets.
+/// As long as the C library waits by default.
+const PATIENCE: Duration = Duration::from_secs(5);
+
+/// Each takes two sockets for each server that it asks.
 const CONCURRENT_LOOKUPS: usize = 32;
 
 #[cfg(test)]
@@ -294,7 +313,7 @@ mod tests {
 
     #[tokio::test]
     async fn a_failure_in_one_search_domain_is_not_an_empty_answer() {
-        let mut client = Client::of(&["127.0.0.1:1".parse().unwrap()]).unwrap();
+        let mut client = Client::of(&"127.0.0.1:1".parse().unwrap());
         (client.search, client.ndots) = (vec![name("svc.test")], 5);
         let ask = |candidate: Name| async move {
             match candidate == name("app.svc.test.") {
