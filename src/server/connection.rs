@@ -8,9 +8,9 @@ use std::task::{Poll, ready};
 use std::time::{Duration, Instant};
 
 use proxy_header::{ParseConfig, ProxyHeader};
-use tokio::io::AsyncReadExt;
+use tokio::io::{AsyncReadExt, AsyncWriteExt, copy, sink};
 use tokio::net::TcpStream;
-use tokio::time::timeout_at;
+use tokio::time::{timeout, timeout_at};
 use tokio_rustls::TlsAcceptor;
 
 use super::worker::Ticket;
@@ -18,7 +18,7 @@ use super::{http1, http2};
 use crate::balancer::Listener;
 use crate::config::Network;
 use crate::net::{Activity, Stream, Tcp, Wire};
-use crate::proxy::{Client, Proxy, forwarded};
+use crate::proxy::{Client, Failure, Proxy, forwarded};
 
 /// The task's size is what an idle connection costs, so all that is large and brief is boxed.
 pub(super) fn spawn(proxy: Rc<Proxy>, tcp: TcpStream, ticket: Ticket) {
@@ -133,7 +133,13 @@ async fn shake_hands(
         return Ok((Stream::Plain(Tcp(tcp)), ip));
     };
     // Until the client has said something, its connection needs no TLS state.
-    tcp.readable().await.map_err(|_| "tls_handshake")?;
+    let mut first = [0];
+    tcp.peek(&mut first).await.map_err(|_| "tls_handshake")?;
+    // A method starts with a letter, and no TLS record does.
+    if first[0].is_ascii_alphabetic() {
+        refuse_plain_http(tcp).await;
+        return Err("tls_handshake");
+    }
     match TlsAcceptor::from(tls.clone()).accept(Tcp(tcp)).await {
         Ok(tls) => Ok((Stream::Tls(Box::new(tls.into())), ip)),
         Err(error) => {
@@ -143,10 +149,23 @@ async fn shake_hands(
     }
 }
 
+async fn refuse_plain_http(mut tcp: TcpStream) {
+    /// Closing with bytes unread resets the connection, and the client could lose its response.
+    const LINGER: Duration = Duration::from_millis(500);
+    let refusal = Failure::BadRequest("plain HTTP was sent to a TLS port; use https://");
+    let politely = async {
+        tcp.write_all(&refusal.to_wire()).await?;
+        tcp.shutdown().await?;
+        copy(&mut tcp, &mut sink()).await
+    };
+    let _ = timeout(LINGER, politely).await;
+}
+
 /// Reads the header and not a byte more, so that TLS can start on the bare socket. A header for
 /// the proxy's own connection, such as its health check, has no address.
 async fn read_proxy_header(tcp: &mut TcpStream) -> Option<Option<IpAddr>> {
     const LONGEST: usize = 4096;
+    const V2_LOCAL: &[u8] = b"\r\n\r\n\0\r\nQUIT\n\x20";
     let (mut header, mut taken) = (vec![0; LONGEST], 0);
     loop {
         let seen = taken
@@ -155,6 +174,10 @@ async fn read_proxy_header(tcp: &mut TcpStream) -> Option<Option<IpAddr>> {
                 .await
                 .ok()
                 .filter(|&more| more > 0)?;
+        // LOCAL's address family is to be ignored, but the parser would look for its addresses.
+        if header.starts_with(V2_LOCAL) {
+            header[V2_LOCAL.len()] = 0;
+        }
         let (found, end) = match ProxyHeader::parse(&header[..seen], ParseConfig::default()) {
             Ok((parsed, length)) => (
                 Some(parsed.proxied_address().map(|address| address.source.ip())),

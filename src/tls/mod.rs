@@ -2,6 +2,7 @@
 
 mod client;
 mod server;
+mod trust;
 
 use std::path::PathBuf;
 use std::sync::{Arc, LazyLock};
@@ -17,6 +18,7 @@ use x509_cert::der::Decode;
 
 pub(crate) use self::client::ClientTls;
 pub(crate) use self::server::server_config;
+use self::trust::Trust;
 use crate::config::{self, FilePath, Problem, problem};
 
 /// Reads PEM files, and remembers when the certificates in them expire.
@@ -55,16 +57,19 @@ impl PemFiles {
         }
     }
 
-    fn authorities(&mut self, file: &FilePath) -> Result<Arc<RootCertStore>, String> {
+    fn authorities(&mut self, file: &FilePath) -> Result<Arc<Trust>, String> {
         let found = certificates(file)?;
         self.note_expiry(file, found.iter());
         let mut roots = RootCertStore::empty();
-        for certificate in found {
+        for certificate in &found {
             roots
-                .add(certificate)
+                .add(certificate.clone())
                 .map_err(|error| format!("{}: {error}", file.display()))?;
         }
-        Ok(Arc::new(roots))
+        Ok(Arc::new(Trust {
+            roots: Arc::new(roots),
+            listed: found,
+        }))
     }
 
     /// A bundle of authorities lasts as long as its newest one.

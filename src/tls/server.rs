@@ -10,6 +10,10 @@ use rustls::server::{
     ClientHello, ParsedCertificate, ProducesTickets, ResolvesServerCert, WebPkiClientVerifier,
 };
 use rustls::sign::CertifiedKey;
+use x509_cert::Certificate;
+use x509_cert::der::Decode;
+use x509_cert::ext::pkix::SubjectAltName;
+use x509_cert::ext::pkix::name::GeneralName;
 
 use super::{PROVIDER, PemFiles};
 use crate::config::{ListenerTls, Problem, problem};
@@ -21,16 +25,17 @@ pub(crate) fn server_config(
     let mut identities = Vec::new();
     for (index, pair) in settings.certificates.iter().enumerate() {
         let identity = files.identity(&pair.cert, &pair.key);
-        identities.push(identity.map_err(|problem| problem.under(index).under("certificates"))?);
+        let identity = identity.map_err(|problem| problem.under(index).under("certificates"))?;
+        identities.push(Identity::new(identity));
     }
     let verifier = match &settings.client_ca {
         Some(file) => {
-            let roots = files
+            let trust = files
                 .authorities(file)
                 .map_err(|cause| problem!(["client_ca"], "{cause}"))?;
-            let verifier =
-                WebPkiClientVerifier::builder_with_provider(roots, PROVIDER.clone()).build();
-            verifier.map_err(|error| problem!(["client_ca"], "{error}"))?
+            trust
+                .of_clients()
+                .map_err(|error| problem!(["client_ca"], "{error}"))?
         }
         None => WebPkiClientVerifier::no_client_auth(),
     };
@@ -50,29 +55,59 @@ pub(crate) fn server_config(
     Ok(Arc::new(config))
 }
 
-/// The first certificate that is valid for the name and that the client can verify, else the first.
+/// Of the certificates that the client can verify, the first that lists the name, else the first
+/// whose wildcard covers it. Failing both, the first of all.
 #[derive(Debug)]
-struct BySni(Vec<Arc<CertifiedKey>>);
+struct BySni(Vec<Identity>);
 
 impl ResolvesServerCert for BySni {
     fn resolve(&self, hello: ClientHello<'_>) -> Option<Arc<CertifiedKey>> {
-        let name = hello
-            .server_name()
-            .filter(|_| self.0.len() > 1)
-            .and_then(|name| ServerName::try_from(name).ok());
+        let name = hello.server_name().filter(|_| self.0.len() > 1);
         let suited = name.and_then(|name| {
-            self.0.iter().find(|identity| {
-                let parsed = identity
-                    .end_entity_cert()
-                    .and_then(ParsedCertificate::try_from);
-                parsed.is_ok_and(|parsed| verify_server_name(&parsed, &name).is_ok())
-                    && identity
-                        .key
-                        .choose_scheme(hello.signature_schemes())
-                        .is_some()
-            })
+            let is_usable = |identity: &&Identity| {
+                let key = &identity.certified.key;
+                key.choose_scheme(hello.signature_schemes()).is_some()
+            };
+            let exact = self.0.iter().filter(|identity| identity.lists(name));
+            let covering = self.0.iter().filter(|identity| identity.covers(name));
+            exact.chain(covering).find(is_usable)
         });
-        suited.or(self.0.first()).cloned()
+        Some(suited.or(self.0.first())?.certified.clone())
+    }
+}
+
+#[derive(Debug)]
+struct Identity {
+    certified: Arc<CertifiedKey>,
+    names: Vec<GeneralName>,
+}
+
+impl Identity {
+    fn new(certified: Arc<CertifiedKey>) -> Self {
+        let names = certified.cert.first().and_then(|der| {
+            let parsed = Certificate::from_der(der).ok()?;
+            let (_, SubjectAltName(names)) = parsed.tbs_certificate().get_extension().ok()??;
+            Some(names)
+        });
+        Self {
+            certified,
+            names: names.unwrap_or_default(),
+        }
+    }
+
+    fn lists(&self, name: &str) -> bool {
+        self.names.iter().any(|listed| match listed {
+            GeneralName::DnsName(listed) => listed.as_str().eq_ignore_ascii_case(name),
+            _ => false,
+        })
+    }
+
+    fn covers(&self, name: &str) -> bool {
+        let parsed = (self.certified.end_entity_cert()).and_then(ParsedCertificate::try_from);
+        match (parsed, ServerName::try_from(name)) {
+            (Ok(parsed), Ok(name)) => verify_server_name(&parsed, &name).is_ok(),
+            _ => false,
+        }
     }
 }
 

@@ -1,9 +1,12 @@
 //! TLS on listeners and to backends.
 
+use std::path::Path;
+use std::process::Command;
 use std::sync::Arc;
 
 use futures_util::{SinkExt, StreamExt};
 use http::{Request, Version};
+use rcgen::{BasicConstraints, CertificateParams, IsCa, KeyPair, date_time_ymd};
 use rustls::ServerConfig;
 use rustls::crypto::aws_lc_rs;
 use rustls::server::WebPkiClientVerifier;
@@ -135,7 +138,10 @@ async fn a_handshake_that_is_not_tls_or_never_ends_is_closed_and_counted() {
     for (bytes, reason) in [(GET, "tls_handshake"), ("\x16\x03", "handshake_timeout")] {
         let mut client = Raw::connect(ringbolt.address).await;
         client.write(bytes).await;
-        client.read_to_end().await;
+        let said = client.read_to_end().await;
+        let is_told = said.starts_with("HTTP/1.1 400 ") && said.ends_with("use https://\n");
+        assert_eq!(is_told, bytes == GET, "{said}");
+        drop(client);
         let reason = [("reason", reason)];
         ringbolt
             .metric_becomes("connections_refused_total", &reason, 1.0)
@@ -146,6 +152,15 @@ async fn a_handshake_that_is_not_tls_or_never_ends_is_closed_and_counted() {
 /// A backend that is `app.internal`, speaks only `version`, and may ask for a client certificate.
 async fn secure_backend(authority: &Authority, version: Version, asks: bool) -> Puppet {
     authority.issue("backend", &["app.internal"]);
+    backend_showing(authority, "backend", version, asks).await
+}
+
+async fn backend_showing(
+    authority: &Authority,
+    identity: &str,
+    version: Version,
+    asks: bool,
+) -> Puppet {
     let provider = Arc::new(aws_lc_rs::default_provider());
     let roots = authority.roots().into();
     let verifier = match asks {
@@ -154,7 +169,7 @@ async fn secure_backend(authority: &Authority, version: Version, asks: bool) -> 
             .unwrap(),
         false => WebPkiClientVerifier::no_client_auth(),
     };
-    let (chain, key) = authority.identity("backend");
+    let (chain, key) = authority.identity(identity);
     let mut config = ServerConfig::builder_with_provider(provider)
         .with_safe_default_protocol_versions()
         .unwrap()
@@ -260,4 +275,111 @@ async fn without_a_ca_the_systems_authorities_decide() {
     let answering = async { backend.next().await.answer("ok") };
     let (reply, ()) = tokio::join!(get_key(ringbolt.address, "a"), answering);
     assert_eq!(reply.text(), "ok");
+}
+
+#[tokio::test]
+async fn an_exact_name_beats_a_wildcard_that_is_listed_first() {
+    let ((authority, folder), backend) = (authority(), Backend::start("app").await);
+    let wildcard = authority.issue("a", &["*.a.test"]);
+    let exact = authority.issue("b", &["*.a.test", "API.a.test"]);
+    let both = "tls: {certificates: [{cert: a.crt, key: a.key}, {cert: b.crt, key: b.key}]}";
+    let ringbolt = serving(folder, both, &backend).await;
+    for (host, expected) in [("api.a.test", exact), ("www.a.test", wildcard)] {
+        let tls = authority.connect(ringbolt.address, host, "h2", None).await;
+        assert_eq!(
+            tls.unwrap().get_ref().1.peer_certificates().unwrap()[0],
+            expected
+        );
+    }
+}
+
+/// Writes `NAME.crt` and `NAME.key` as most people make them.
+fn openssl_req(folder: &Path, name: &str, arguments: &str) {
+    let fixed = "req -x509 -nodes -newkey ec -pkeyopt ec_paramgen_curve:P-256";
+    let line = format!("{fixed} -out {name}.crt -keyout {name}.key {arguments}");
+    let mut openssl = Command::new("openssl");
+    let output = openssl.current_dir(folder).args(line.split(' ')).output();
+    assert!(output.as_ref().unwrap().status.success(), "{output:?}");
+}
+
+/// The same for `app.internal`, valid through one year.
+fn self_signed_for_year(folder: &Path, name: &str, year: i32) {
+    let mut params = CertificateParams::new(["app.internal".into()]).unwrap();
+    params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
+    params.not_before = date_time_ymd(year, 1, 1);
+    params.not_after = date_time_ymd(year, 12, 31);
+    let key = KeyPair::generate().unwrap();
+    let certificate = params.self_signed(&key).unwrap();
+    std::fs::write(folder.join(format!("{name}.crt")), certificate.pem()).unwrap();
+    std::fs::write(folder.join(format!("{name}.key")), key.serialize_pem()).unwrap();
+}
+
+#[tokio::test]
+#[ignore = "needs openssl"]
+async fn a_self_signed_backend_is_its_own_ca_within_its_names_dates_and_purposes() {
+    let (authority, folder) = authority();
+    let at = folder.path();
+    openssl_req(at, "plain", "-subj /CN=app.internal");
+    openssl_req(at, "twin", "-subj /CN=app.internal");
+    openssl_req(at, "wild", "-subj /CN=*.app.internal");
+    openssl_req(
+        at,
+        "named",
+        "-subj /CN=app.internal -addext subjectAltName=DNS:alt.internal",
+    );
+    openssl_req(
+        at,
+        "client",
+        "-subj /CN=app.internal -addext extendedKeyUsage=clientAuth",
+    );
+    self_signed_for_year(at, "past", 2001);
+    self_signed_for_year(at, "future", 2201);
+    for (shown, ca, name, is_accepted) in [
+        ("plain", "plain", "app.internal", true),
+        ("plain", "plain", "other.internal", false),
+        ("twin", "plain", "app.internal", false),
+        ("wild", "wild", "a.app.internal", true),
+        ("wild", "wild", "a.b.app.internal", false),
+        ("named", "named", "alt.internal", true),
+        ("named", "named", "app.internal", false),
+        ("client", "client", "app.internal", false),
+        ("past", "past", "app.internal", false),
+        ("future", "future", "app.internal", false),
+    ] {
+        println!("{shown} against {ca}, as {name}");
+        let tls = format!(
+            "tls: {{ca: {}/{ca}.crt, server_name: {name}}}",
+            at.display()
+        );
+        let backend = backend_showing(&authority, shown, Version::HTTP_11, false).await;
+        let mut pairing = Pairing::around(backend, &tls).await;
+        if is_accepted {
+            let (_client, response, call) = pairing.begin(plain_get()).await;
+            call.answer("hello");
+            assert_eq!(response.reply().await.text(), "hello");
+        } else {
+            let reply = get_key(pairing.ringbolt.address, "a").await;
+            assert_eq!(reply.failure(), (502, "backend_tls"));
+        }
+    }
+}
+
+#[tokio::test]
+#[ignore = "needs openssl"]
+async fn client_ca_admits_the_self_signed_clients_that_it_lists() {
+    let ((authority, folder), backend) = (authority(), Backend::start("app").await);
+    authority.issue("a", &["a.test"]);
+    let at = folder.path();
+    openssl_req(at, "member", "-subj /CN=member");
+    openssl_req(at, "twin", "-subj /CN=member");
+    self_signed_for_year(at, "past", 2001);
+    let listed = ["past.crt", "member.crt"].map(|file| std::fs::read(at.join(file)).unwrap());
+    std::fs::write(at.join("clients.crt"), listed.concat()).unwrap();
+    let listener = ONE.replace("]}", "], client_ca: clients.crt}");
+    let ringbolt = serving(folder, &listener, &backend).await;
+    for identity in [None, Some("twin"), Some("past"), Some("member")] {
+        let tls = authority.connect(ringbolt.address, "a.test", "http/1.1", identity);
+        let reply = send_on(tls.await.unwrap(), plain_get()).await;
+        assert_eq!(reply.is_ok(), identity == Some("member"), "{identity:?}");
+    }
 }
