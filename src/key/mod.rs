@@ -26,7 +26,7 @@ pub(crate) fn extract<'a>(sources: &[Source], head: &'a Parts, client: IpAddr) -
 #[derive(Clone, Debug)]
 pub(crate) struct Source {
     pub(crate) place: Place,
-    /// Narrows the value to the pattern's first group.
+    /// Narrows the value to the pattern's first group that takes part in the match.
     pub(crate) regex: Option<Regex>,
 }
 
@@ -66,7 +66,10 @@ impl Source {
             Place::AllOf(parts) => composite(parts, head, client)?.into(),
         };
         let key = match &self.regex {
-            Some(regex) => regex.captures(&value)?.get(1)?.as_bytes().to_vec().into(),
+            Some(regex) => {
+                let group = regex.captures(&value)?.iter().skip(1).flatten().next()?;
+                group.as_bytes().to_vec().into()
+            }
             None => value,
         };
         (!key.is_empty()).then_some(key)

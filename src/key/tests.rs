@@ -143,3 +143,16 @@ fn a_regex_narrows_the_value_to_its_first_group() {
     assert_eq!(key(&sources, "/", &[("a", "t-x")]), None);
     assert_eq!(key(&sources, "/", &[("a", "12")]), None);
 }
+
+#[test]
+fn the_first_group_that_took_part_gives_the_key() {
+    let sources = [Source {
+        regex: Some(Regex::new(r"^room-(\d*)(x)?|^doc-(\w+)|^none").unwrap()),
+        ..in_header("a")
+    }];
+    let found = |value| key(&sources, "/", &[("a", value)]);
+    assert_eq!(found("room-12x").as_deref(), Some("12"));
+    assert_eq!(found("doc-ab").as_deref(), Some("ab"));
+    assert_eq!(found("room-x"), None);
+    assert_eq!(found("none"), None);
+}
