@@ -7,6 +7,7 @@ use schemars::JsonSchema;
 use serde::de::Error;
 use serde::{Deserialize, Deserializer};
 
+use super::foreign;
 use super::forms::{Short, Shorthand};
 use super::values::{CookieName, Header, from_text};
 use crate::key::{Place, Source, Template};
@@ -43,7 +44,11 @@ impl Shorthand for KeySource {
                 client_ip: true,
                 ..Self::default()
             }),
-            false => Err(format!("expected {}, found `{text}`", Self::EXPECTED)),
+            false => Err(format!(
+                "expected {}, found `{text}`{}",
+                Self::EXPECTED,
+                foreign::hint(text)
+            )),
         }
     }
 }

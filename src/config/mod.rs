@@ -8,6 +8,7 @@ mod affinity;
 mod backend;
 mod discovery;
 mod error;
+mod foreign;
 mod forms;
 mod health;
 mod key;

@@ -19,6 +19,7 @@ impl Pool {
 
     pub(super) fn warnings(&self) -> Vec<Problem> {
         let mut warnings = self.weight_warnings();
+        warnings.extend(super::foreign::warnings(&self.key, self.learn()));
         if let Some(learn) = self.learn() {
             let is_learned = |place: &Place| match (place, learn) {
                 (Place::Header(read), Learn::Header(learned)) => read == learned,

@@ -100,13 +100,13 @@ checked! {
 
 checked! {
     Header(http::HeaderName), "string",
-    |text| text.parse().map_err(|_| format!("`{text}` is not a header name"))
+    |text| text.parse().map_err(|_| format!("`{text}` is not a header name{}", super::foreign::hint(text)))
 }
 
 checked! {
     CookieName(String), "string", |text| match text.parse::<http::HeaderName>() {
         Ok(_) => Ok(text.to_owned()),
-        Err(_) => Err(format!("`{text}` is not a cookie name")),
+        Err(_) => Err(format!("`{text}` is not a cookie name{}", super::foreign::hint(text))),
     }
 }
 

@@ -4,6 +4,7 @@
 mod support;
 
 mod errors;
+mod foreign;
 mod manual;
 mod spellings;
 
