@@ -10,10 +10,7 @@ use prometheus::proto::{
 use crate::stats::Histogram;
 
 #[derive(Default)]
-pub(super) struct Families {
-    own: BTreeMap<&'static str, MetricFamily>,
-    others: Vec<MetricFamily>,
-}
+pub(super) struct Families(BTreeMap<&'static str, MetricFamily>);
 
 pub(super) struct Family<'a>(&'a mut MetricFamily);
 
@@ -30,13 +27,8 @@ impl Families {
         self.family(name, help, MetricType::HISTOGRAM)
     }
 
-    #[cfg(target_os = "linux")]
-    pub(super) fn extend(&mut self, families: Vec<MetricFamily>) {
-        self.others.extend(families);
-    }
-
     pub(super) fn encode(self) -> String {
-        let families: Vec<_> = self.own.into_values().chain(self.others).collect();
+        let families: Vec<_> = self.0.into_values().collect();
         // The encoder refuses only a family without a name or without samples, and there is none.
         TextEncoder::new()
             .encode_to_string(&families)
@@ -44,7 +36,7 @@ impl Families {
     }
 
     fn family(&mut self, name: &'static str, help: &str, kind: MetricType) -> Family<'_> {
-        Family(self.own.entry(name).or_insert_with(|| {
+        Family(self.0.entry(name).or_insert_with(|| {
             let mut family = MetricFamily::default();
             family.set_name(format!("ringbolt_{name}"));
             family.set_help(help.to_owned());

@@ -3,11 +3,15 @@
 //! Nothing is registered, so a removed backend's series go with it, and requests never look up a label.
 
 mod families;
+mod labels;
+#[cfg(target_os = "linux")]
+mod process;
 
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
 use self::families::Families;
+use self::labels::{BACKEND_CODES, ERRORS, OWN_CODES, PIN_MOVES, REFUSALS, RETRIES, from_zero};
 use crate::balance::Reason;
 use crate::balancer::Balancer;
 use crate::pool::Pool;
@@ -47,7 +51,7 @@ fn process(out: &mut Families, balancer: &Balancer) {
         .add(&[], connections.open.load(Relaxed) as f64);
     out.counter("connections_total", "Accepted client connections.")
         .add(&[], connections.accepted.load(Relaxed) as f64);
-    for (reason, count) in connections.refused.lock().iter() {
+    for (reason, count) in from_zero(REFUSALS, &connections.refused.lock()) {
         out.counter(
             "connections_refused_total",
             "Client connections closed before a request.",
@@ -67,30 +71,20 @@ fn process(out: &mut Families, balancer: &Balancer) {
         .add(&[("file", &file.to_string_lossy())], expiry.as_secs_f64());
     }
     #[cfg(target_os = "linux")]
-    {
-        use prometheus::core::Collector;
-        let collector = prometheus::process_collector::ProcessCollector::new(
-            std::process::id() as _,
-            "ringbolt",
-        );
-        out.extend(collector.collect());
-    }
+    process::usage(out);
 }
 
 fn requests(out: &mut Families, pool: &Pool) {
-    let (name, mut stats) = (&*pool.live.name, pool.live.stats.total());
-    // A counter that starts above zero shows no increase, so the known ones start at zero.
-    Reason::ALL
-        .iter()
-        .for_each(|reason| stats.decisions.add(reason.word(), 0));
-    for (reason, count) in stats.decisions.iter() {
+    let (name, stats) = (&*pool.live.name, pool.live.stats.total());
+    let reasons: Vec<_> = Reason::ALL.iter().map(|reason| reason.word()).collect();
+    for (reason, count) in from_zero(&reasons, &stats.decisions) {
         out.counter(
             "routing_decisions_total",
             "Requests by why they went where they did.",
         )
         .add(&[("pool", name), ("reason", reason)], count as f64);
     }
-    for (reason, count) in stats.retries.iter() {
+    for (reason, count) in from_zero(RETRIES, &stats.retries) {
         out.counter("retries_total", "Requests sent again.")
             .add(&[("pool", name), ("reason", reason)], count as f64);
     }
@@ -105,14 +99,13 @@ fn requests(out: &mut Families, pool: &Pool) {
 }
 
 fn failures(out: &mut Families, pool: &str, stats: &RequestStats) {
-    for (reason, count) in stats.errors.iter() {
+    for (reason, count) in from_zero(ERRORS, &stats.errors) {
         out.counter("errors_total", "Requests that failed or were cut short.")
             .add(&[("pool", pool), ("reason", reason)], count as f64);
     }
-    stats
-        .unserved
-        .iter()
-        .for_each(|(status, count)| responses(out, pool, "", status, count));
+    for (status, count) in from_zero(OWN_CODES, &stats.unserved) {
+        responses(out, pool, "", status, count);
+    }
 }
 
 fn responses(out: &mut Families, pool: &str, backend: &str, status: u16, count: u64) {
@@ -199,13 +192,9 @@ fn backends(out: &mut Families, pool: &Pool) {
             "Times that failing requests took the backend out.",
         )
         .add(labels, backend.ejections.load(Relaxed) as f64);
-        backend
-            .responses
-            .total()
-            .iter()
-            .for_each(|(status, count)| {
-                responses(out, &pool.live.name, &backend.name, status, count)
-            });
+        for (status, count) in from_zero(BACKEND_CODES, &backend.responses.total()) {
+            responses(out, &pool.live.name, &backend.name, status, count);
+        }
     }
 }
 
@@ -213,7 +202,7 @@ fn pins(out: &mut Families, pool: &Pool) {
     let (labels, Some(pins)) = ([("pool", &*pool.live.name)], &pool.pins) else {
         return;
     };
-    for (reason, count) in pins.moves.lock().iter() {
+    for (reason, count) in from_zero(PIN_MOVES, &pins.moves.lock()) {
         out.counter("pin_moves_total", "Pins that went to another backend.")
             .add(&[labels[0], ("reason", reason)], count as f64);
     }

@@ -1,5 +1,9 @@
 use std::io::Write;
+use std::net::SocketAddr;
 use std::process::{Command, Stdio};
+
+use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
+use serde_json::Value;
 
 use crate::support::*;
 
@@ -118,35 +122,130 @@ async fn promtool_finds_no_fault_and_prometheus_reads_an_awkward_name_back() {
         .unwrap();
     assert!(promtool.wait().unwrap().success());
 
-    let (folder, address) = (ringbolt.folder.path(), free_address());
-    let scraping = format!(
-        "scrape_configs: [{{job_name: r, scrape_interval: 200ms, static_configs: [{{targets: ['{}']}}]}}]",
-        ringbolt.admin
-    );
-    std::fs::write(folder.join("prometheus.yml"), scraping).unwrap();
-    let mut prometheus = Command::new("prometheus");
-    prometheus.current_dir(folder).args([
-        "--config.file=prometheus.yml",
-        "--storage.tsdb.path=data",
-        "--log.level=error",
-    ]);
-    let _prometheus = Program::listening(
-        prometheus.arg(format!("--web.listen-address={address}")),
-        address,
-    )
-    .await;
+    let prometheus = Prometheus::scraping(&ringbolt).await;
     eventually("Prometheus has the count", async || {
-        let reply = get(
-            address,
-            "/api/v1/query?query=ringbolt_requests_total%7Bcode=%22200%22%7D",
-            &[],
-        )
-        .await;
-        let found = serde_json::from_slice::<serde_json::Value>(&reply.body).unwrap_or_default();
-        found["data"]["result"][0]["metric"]["backend"] == NAME
-            && found["data"]["result"][0]["value"][1] == "5"
+        let found = prometheus
+            .first("ringbolt_requests_total{code='200'}>0")
+            .await;
+        found["metric"]["backend"] == NAME && found["value"][1] == "5"
     })
     .await;
+}
+
+struct Prometheus {
+    address: SocketAddr,
+    _program: Program,
+}
+
+impl Prometheus {
+    async fn scraping(ringbolt: &Ringbolt) -> Self {
+        let (folder, address) = (ringbolt.folder.path(), free_address());
+        let scraping = format!(
+            "scrape_configs: [{{job_name: r, scrape_interval: 200ms, static_configs: [{{targets: ['{}']}}]}}]",
+            ringbolt.admin
+        );
+        std::fs::write(folder.join("prometheus.yml"), scraping).unwrap();
+        let mut prometheus = Command::new("prometheus");
+        prometheus.current_dir(folder).args([
+            "--config.file=prometheus.yml",
+            "--storage.tsdb.path=data",
+            "--log.level=error",
+            &format!("--web.listen-address={address}"),
+        ]);
+        Self {
+            address,
+            _program: Program::listening(&mut prometheus, address).await,
+        }
+    }
+
+    /// The first result of `query`, or null.
+    async fn first(&self, query: &str) -> Value {
+        let query = utf8_percent_encode(query, NON_ALPHANUMERIC);
+        let reply = get(self.address, &format!("/api/v1/query?query={query}"), &[]).await;
+        let found: Value = serde_json::from_slice(&reply.body).unwrap_or_default();
+        found["data"]["result"][0].clone()
+    }
+
+    async fn finds(&self, query: &str) {
+        eventually(query, async || !self.first(query).await.is_null()).await;
+    }
+}
+
+#[tokio::test]
+#[ignore = "needs Prometheus"]
+async fn rate_sees_the_first_event_of_its_kind() {
+    let backends = Backend::several(1).await;
+    let ringbolt = Ringbolt::start(&pool(&backends, "on_missing_key: reject")).await;
+    let prometheus = Prometheus::scraping(&ringbolt).await;
+    prometheus.finds("ringbolt_build_info").await;
+    get(ringbolt.address, "/", &[]).await;
+    get(
+        ringbolt.address,
+        "/",
+        &[("x-key", "a"), ("x-status", "500")],
+    )
+    .await;
+    for series in [
+        "requests_total{backend='app-0',code='500'}",
+        "requests_total{backend='',code='400'}",
+        "errors_total{reason='missing_key'}",
+    ] {
+        prometheus
+            .finds(&format!("rate(ringbolt_{series}[5m])>0"))
+            .await;
+    }
+}
+
+#[tokio::test]
+async fn every_reason_in_the_manual_starts_at_zero() {
+    let backends = Backend::several(1).await;
+    let ringbolt = Ringbolt::start(&pool(&backends, "affinity: true")).await;
+    let metrics = ringbolt.metrics().await;
+    let starts_at_zero = |name: &str, label: &str, value: &str| {
+        let found = metrics.values(name, &[(label, value)]);
+        assert!(
+            !found.is_empty() && found.iter().all(|&count| count == 0.0),
+            "{name} {value}: {found:?}"
+        );
+    };
+    let rows = include_str!("../../docs/http.md")
+        .lines()
+        .filter_map(|line| {
+            let (status, rest) = line.strip_prefix("| ")?.split_once(" | `")?;
+            status.parse::<u16>().ok()?;
+            Some((status, rest.split_once('`')?.0))
+        });
+    assert!(rows.clone().count() >= 20);
+    for (status, word) in rows {
+        starts_at_zero("requests_total", "code", status);
+        starts_at_zero("errors_total", "reason", word);
+    }
+    starts_at_zero("errors_total", "reason", "client_left");
+    starts_at_zero("retries_total", "reason", "stale_connection");
+    starts_at_zero("pin_moves_total", "reason", "drain");
+    starts_at_zero("connections_refused_total", "reason", "tls_handshake");
+}
+
+#[cfg(target_os = "linux")]
+#[tokio::test]
+async fn cpu_time_has_fractions_of_a_second() {
+    let ringbolt = Ringbolt::start(&pool(&Backend::several(1).await, "")).await;
+    eventually("the CPU time is not whole", async || {
+        let seconds = ringbolt.metric("process_cpu_seconds_total", &[]).await;
+        seconds.fract() > 0.0
+    })
+    .await;
+    let metrics = ringbolt.metrics().await;
+    for name in [
+        "open_fds",
+        "max_fds",
+        "resident_memory_bytes",
+        "virtual_memory_bytes",
+        "threads",
+        "start_time_seconds",
+    ] {
+        assert!(metrics.sum(&format!("process_{name}"), &[]) > 1.0, "{name}");
+    }
 }
 
 #[tokio::test]
