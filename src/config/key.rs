@@ -31,7 +31,7 @@ pub(super) struct KeySource {
     /// A list of sources that together make one key. Each must have a value.
     #[schemars(with = "Option<Vec<Short<KeySource>>>")]
     all_of: Option<Vec<Source>>,
-    /// Narrows the value to this pattern's first group.
+    /// Narrows the value to this pattern's first matching group.
     regex: Option<Pattern>,
 }
 

@@ -94,33 +94,14 @@ impl Fault {
 
 impl fmt::Display for UpstreamError {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let text = match self.cause.source() {
-            Some(source) => format!("{}: {source}", self.cause),
-            None => self.cause.to_string(),
-        };
-        // This is what `openssl req -x509` makes by default, and rustls has only a code for it.
-        let advice = match text.contains("CaUsedAsEndEntity") {
-            true => "; the backend shows an authority's certificate, and needs one with CA:FALSE",
-            false => "",
-        };
-        write!(out, "{text}{advice}")
+        match self.cause.source() {
+            Some(source) => write!(out, "{}: {source}", self.cause),
+            None => write!(out, "{}", self.cause),
+        }
     }
 }
 
 fn is_tls(error: &(dyn Error + 'static)) -> bool {
     let inner = error.downcast_ref().and_then(io::Error::get_ref);
     inner.is_some_and(|inner| inner.is::<rustls::Error>()) || error.source().is_some_and(is_tls)
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn only_an_authority_used_as_a_server_gets_advice() {
-        let shown = |cause| UpstreamError::unsent(Fault::Tls, cause).to_string();
-        let cause = "invalid peer certificate: Other(OtherError(CaUsedAsEndEntity))";
-        assert!(shown(cause).ends_with("CA:FALSE"));
-        assert_eq!(shown("UnknownIssuer"), "UnknownIssuer");
-    }
 }

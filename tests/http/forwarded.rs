@@ -66,6 +66,10 @@ async fn the_proxy_protocol_names_the_client() {
         (v2(1, 0x11, &addresses), "192.0.2.8"),
         (v2(1, 0x11, &with_extension), "192.0.2.8"),
         (v2(0, 0, &[]), "127.0.0.1"),
+        (v2(0, 0x11, &[]), "127.0.0.1"),
+        (v2(0, 0x11, &addresses), "127.0.0.1"),
+        (v2(0, 0x21, &addresses), "127.0.0.1"),
+        (v2(0, 0x10, &[]), "127.0.0.1"),
     ] {
         let head = script.forwarded([&header, GET.as_bytes()].concat()).await;
         assert_eq!(head.all("x-forwarded-for"), [client]);

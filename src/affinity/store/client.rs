@@ -70,7 +70,7 @@ impl StoreClient {
             ))
         };
         match timeout(self.patience(), connecting).await {
-            Ok(connected) => connected.map_err(|error| error.to_string()),
+            Ok(connected) => connected.map_err(|error| with_advice(error.to_string())),
             Err(_) => Err("connecting timed out".into()),
         }
     }
@@ -219,5 +219,26 @@ impl Connection {
             Self::Server(connection, _) => call.invoke_async(&mut connection.clone()).await,
             Self::Cluster(connection) => call.invoke_async(&mut connection.clone()).await,
         }
+    }
+}
+
+/// The redis crate takes no verifier of ours, so it refuses what `openssl req -x509` makes by
+/// default, and has only a code for it.
+fn with_advice(cause: String) -> String {
+    match cause.contains("CaUsedAsEndEntity") {
+        true => cause + "; the store shows an authority's certificate, and needs one with CA:FALSE",
+        false => cause,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::with_advice;
+
+    #[test]
+    fn only_an_authority_used_as_a_server_gets_advice() {
+        let cause = "invalid peer certificate: Other(OtherError(CaUsedAsEndEntity))";
+        assert!(with_advice(cause.into()).ends_with("CA:FALSE"));
+        assert_eq!(with_advice("UnknownIssuer".into()), "UnknownIssuer");
     }
 }
