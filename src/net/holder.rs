@@ -9,10 +9,11 @@ use std::pin::Pin;
 use std::rc::{Rc, Weak};
 use std::task::{Context, Poll, Waker, ready};
 
-use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, ReadBuf};
 use tokio::task::coop::unconstrained;
 
 use super::Wire;
+use super::buffers::Pace;
 
 #[derive(Clone)]
 pub(crate) struct Holder(Rc<RefCell<Held>>);
@@ -23,6 +24,8 @@ struct Held {
     is_in_batch: bool,
     /// Accepted from hyper, and not yet by the wire.
     unsent: Vec<u8>,
+    /// Here and not in the wire, since it accounts for a buffer of hyper's.
+    pace: Pace,
 }
 
 impl Holder {
@@ -32,6 +35,7 @@ impl Holder {
             may_batch,
             is_in_batch: false,
             unsent: Vec::new(),
+            pace: Pace::default(),
         })))
     }
 
@@ -93,7 +97,11 @@ impl AsyncRead for Holder {
         cx: &mut Context<'_>,
         buf: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        self.0.borrow_mut().wire()?.poll_read(cx, buf)
+        let held = &mut *self.0.borrow_mut();
+        let (longest, before) = (held.pace.longest_read(), buf.filled().len());
+        ready!(Pin::new(&mut held.wire()?.take(longest as u64)).poll_read(cx, buf))?;
+        held.pace.note_read(buf.filled().len() - before);
+        Poll::Ready(Ok(()))
     }
 }
 

@@ -23,7 +23,8 @@ use crate::net::{Activity, Ends, Phase};
 use crate::proxy::{self, Client};
 
 const MAX_STREAMS: u32 = 256;
-const STREAM_WINDOW: u32 = 256 << 10;
+/// What an unread upload holds. hyper cannot change it later.
+const STREAM_WINDOW: u32 = 64 << 10;
 /// How long a client with no open stream has to show that it has heard a GOAWAY.
 const FAREWELL: Duration = Duration::from_secs(2);
 
@@ -68,7 +69,6 @@ pub(super) async fn serve(connection: &mut Connection) {
             // Room for every stream's window, so that one stalled upload cannot stop the others.
             .initial_connection_window_size(STREAM_WINDOW * (MAX_STREAMS + 1))
             .max_header_list_size(*limits.request_head as u32)
-            .max_send_buf_size(STREAM_WINDOW as usize)
             .serve_connection(TokioIo::new(wire.lingering()), service)
     );
 

@@ -14,7 +14,7 @@ use tokio::task::AbortHandle;
 use super::http1::Http1;
 use super::http2::Answer;
 use super::link::Link;
-use crate::net::{Activity, Wire};
+use crate::net::{Activity, Gate, Wire};
 
 /// Dropping it before its end closes the connection or resets the stream, which cancels the
 /// backend's work.
@@ -26,6 +26,7 @@ pub(crate) struct Download {
     upload: Option<AbortHandle>,
     may_upload_outlast: bool,
     has_ended: bool,
+    gate: Gate,
 }
 
 pub(super) enum Source {
@@ -48,6 +49,7 @@ impl Download {
             upload: None,
             may_upload_outlast: false,
             has_ended: false,
+            gate: Gate::default(),
         }
     }
 
@@ -106,6 +108,11 @@ impl Body for Download {
         cx: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, BrokenBody>>> {
         let this = self.get_mut();
+        let width = match &this.source {
+            Source::Http1(..) => Gate::NARROW,
+            Source::Http2(answer) => answer.gate_width(),
+        };
+        ready!(this.gate.poll_open(cx, width));
         let frame = ready!(match &mut this.source {
             Source::Http1(body, Some(connection)) => connection
                 .drive_until(cx, |cx| Pin::new(&mut *body).poll_frame(cx))
@@ -117,7 +124,10 @@ impl Body for Download {
             Some(frame) => frame.as_ref().is_ok_and(Frame::is_trailers),
             None => true,
         };
-        Poll::Ready(frame)
+        match this.is_end_stream() {
+            true => Poll::Ready(frame),
+            false => Poll::Ready(frame).map_ok(|frame| frame.map_data(|data| this.gate.lend(data))),
+        }
     }
 
     fn is_end_stream(&self) -> bool {

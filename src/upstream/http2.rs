@@ -3,50 +3,74 @@
 //! This uses `h2` itself. hyper's client sends a request's body in a task that nothing can stop
 //! once the response has begun, so a stream that is open both ways could never be cancelled.
 
+mod answer;
+mod pulse;
+mod windows;
+
 use std::cell::{Cell, RefCell};
 use std::future::poll_fn;
 use std::io;
 use std::pin::Pin;
 use std::rc::Rc;
-use std::task::{Context, Poll, Waker, ready};
+use std::task::{Context, Poll, Waker};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use futures_util::FutureExt;
-use futures_util::future::LocalBoxFuture;
-use h2::client::{Builder, SendRequest};
-use h2::{Reason, RecvStream, SendStream};
-use http::header::CONTENT_LENGTH;
-use http::{Method, Request, Response, StatusCode};
+use h2::client::{Builder, Connection, SendRequest};
+use h2::{Ping, Reason, SendStream};
+use http::{Method, Request, Response};
 use hyper::body::{Body, Frame};
+use tokio::time::{MissedTickBehavior, interval_at};
 
+pub(super) use self::answer::Answer;
+use self::pulse::{Pulse, Verdict};
+use self::windows::Windows;
 use super::error::{Delivery, Fault, UpstreamError};
 use super::{MAX_RESPONSE_HEAD, RequestBody};
-use crate::net::Stream;
+use crate::net::{self, Stream, Traffic, Wire};
 
 pub(super) struct Http2 {
     sender: RefCell<SendRequest<Bytes>>,
-    streams: Cell<usize>,
+    state: Rc<State>,
+    /// Uploads that have left the backend with little room for more.
+    crowding: Cell<usize>,
     expires: Cell<Instant>,
     has_answered: Cell<bool>,
     is_spent: Cell<bool>,
 }
 
+/// What the connection's task shares. It must not hold the sender, whose end is its own.
+struct State {
+    windows: RefCell<Windows>,
+    pulse: RefCell<Pulse>,
+    traffic: Rc<Traffic>,
+}
+
 impl Http2 {
     /// Returns once the backend's settings have said how many streams it allows.
-    pub(super) async fn new(stream: Stream) -> Result<Rc<Self>, UpstreamError> {
+    ///
+    /// `beat` is how long a living backend may take to answer a ping.
+    pub(super) async fn new(stream: Stream, beat: Duration) -> Result<Rc<Self>, UpstreamError> {
+        net::limit_unacknowledged(&stream, beat * Pulse::BEATS_TO_DEATH);
+        let wire = Wire::new(stream);
+        let state = Rc::new(State {
+            windows: Windows::new().into(),
+            pulse: RefCell::default(),
+            traffic: wire.traffic.clone(),
+        });
         let handshake = Builder::new()
             .enable_push(false)
             .initial_max_send_streams(0)
-            .initial_window_size(STREAM_WINDOW)
+            .initial_window_size(windows::NARROW as u32)
             // Room for every stream's window, so that slow readers cannot stall the others.
-            .initial_connection_window_size(STREAM_WINDOW * (MAX_STREAMS as u32 + 1))
+            .initial_connection_window_size((windows::WIDEST * (MAX_STREAMS + 1)) as u32)
             .max_header_list_size(MAX_RESPONSE_HEAD)
             // With these limits, a few clients that leave or are slow to read small messages would
             // end the connection for all who share it. The windows still bound what is buffered.
             .max_local_error_reset_streams(None)
             .data_frame_budget(usize::MAX)
-            .handshake(stream);
+            .handshake(wire);
         // `h2` keeps only the kind of an I/O error, and only TLS makes this one.
         let unusable = |error: h2::Error| match error.get_io().map(io::Error::kind) {
             Some(io::ErrorKind::InvalidData) => UpstreamError::unsent(Fault::Tls, error),
@@ -62,33 +86,41 @@ impl Http2 {
             Poll::Pending => Poll::Ready(Ok(())),
         })
         .await?;
-        // Its streams report any error. It ends when they and the sender are gone.
-        tokio::task::spawn_local(driver);
+        tokio::task::spawn_local(drive(driver, state.clone(), beat));
         Ok(Rc::new(Self {
             sender: sender.into(),
-            streams: Cell::new(0),
+            state,
+            crowding: Cell::new(0),
             expires: Cell::new(Instant::now()),
             has_answered: Cell::new(false),
             is_spent: Cell::new(false),
         }))
     }
 
-    /// Takes a stream, if one is free.
+    /// Takes a stream, if one is free and would not be held up.
     pub(super) fn reserve(self: &Rc<Self>, keep_alive: Duration) -> Option<Slot> {
-        let is_free = self.streams.get() < self.stream_limit()?;
-        is_free.then(|| self.take(keep_alive))
+        let is_free = self.streams() < self.stream_limit()?;
+        let is_silent = self.state.pulse.borrow().is_faint() && !self.state.traffic.read.get();
+        (is_free && !is_silent && self.crowding.get() == 0).then(|| self.take(keep_alive))
     }
 
     pub(super) fn take(self: &Rc<Self>, keep_alive: Duration) -> Slot {
-        self.streams.set(self.streams.get() + 1);
+        self.state.pulse.borrow_mut().note_request();
         Slot {
             connection: self.clone(),
+            key: self.state.windows.borrow_mut().open(),
             keep_alive,
+            is_crowding: Cell::new(false),
+            is_sent: Cell::new(false),
         }
     }
 
     pub(super) fn is_worth_keeping(&self, now: Instant) -> bool {
-        (self.streams.get() > 0 || now < self.expires.get()) && self.stream_limit().is_some()
+        (self.streams() > 0 || now < self.expires.get()) && self.stream_limit().is_some()
+    }
+
+    fn streams(&self) -> usize {
+        self.state.windows.borrow().streams()
     }
 
     /// `None` once the connection takes no more streams.
@@ -113,10 +145,50 @@ impl Http2 {
     }
 }
 
+/// Ends when the streams and the sender are gone, or the backend is. The streams report any error.
+async fn drive(mut driver: Connection<Wire, Bytes>, state: Rc<State>, beat: Duration) {
+    let Some(mut pings) = driver.ping_pong() else {
+        return;
+    };
+    let beat = beat.max(Duration::from_millis(1));
+    let mut beats = interval_at(tokio::time::Instant::now() + beat, beat);
+    beats.set_missed_tick_behavior(MissedTickBehavior::Delay);
+    poll_fn(|cx| {
+        state.windows.borrow_mut().announce(&mut driver);
+        while driver.poll_unpin(cx).is_pending() {
+            let mut windows = state.windows.borrow_mut();
+            windows.settle(cx);
+            if windows.announce(&mut driver) {
+                continue;
+            }
+            if beats.poll_tick(cx).is_pending() {
+                return Poll::Pending;
+            }
+            let (has_read, has_streams) = (state.traffic.read.take(), windows.streams() > 0);
+            let mut pulse = state.pulse.borrow_mut();
+            match pulse.beat(has_read, has_streams, Instant::now()) {
+                Verdict::Wait => {}
+                Verdict::Ping => {
+                    // `h2` sends no ping until the last pong is taken. If that is still due, it will do.
+                    let _ = pings.poll_pong(cx);
+                    let _ = pings.send_ping(Ping::opaque());
+                }
+                Verdict::Dead => break,
+            }
+        }
+        Poll::Ready(())
+    })
+    .await;
+}
+
 /// The right to one stream of a connection.
 pub(crate) struct Slot {
     connection: Rc<Http2>,
+    key: usize,
     keep_alive: Duration,
+    is_crowding: Cell<bool>,
+    /// Whether the whole request has been handed over.
+    is_sent: Cell<bool>,
 }
 
 impl Slot {
@@ -135,6 +207,7 @@ impl Slot {
                 connection.is_spent.set(true);
                 UpstreamError::unsent(Fault::Stale, error)
             })?;
+        slot.is_sent.set(body.is_end_stream());
         let mut sending =
             (!body.is_end_stream()).then(|| send_body(body, stream, slot.clone()).boxed_local());
         let response = poll_fn(|cx| {
@@ -143,63 +216,32 @@ impl Slot {
         });
         let response = response.await.map_err(|error| connection.judge(error))?;
         connection.has_answered.set(true);
+        connection.state.pulse.borrow_mut().note_answer();
+        Ok(Answer::of(response, is_head, sending, slot))
+    }
 
-        let is_bodiless = is_head
-            || [StatusCode::NO_CONTENT, StatusCode::NOT_MODIFIED].contains(&response.status());
-        let length = response.headers().get(CONTENT_LENGTH);
-        let left = length.and_then(|length| length.to_str().ok()?.parse().ok());
-        Ok(response.map(|stream| Answer {
-            stream,
-            left,
-            is_bodiless,
-            sending,
-            _slot: slot,
-        }))
+    fn set_crowding(&self, is_crowding: bool) {
+        let was_crowding = self.is_crowding.replace(is_crowding);
+        (self.connection.crowding)
+            .update(|count| count + usize::from(is_crowding) - usize::from(was_crowding));
     }
 }
 
 impl Drop for Slot {
     fn drop(&mut self) {
         let connection = &self.connection;
-        connection.streams.set(connection.streams.get() - 1);
-        if connection.streams.get() == 0 {
+        self.set_crowding(false);
+        connection.state.windows.borrow_mut().close(self.key);
+        if connection.streams() == 0 {
             connection.expires.set(Instant::now() + self.keep_alive);
         }
     }
 }
 
-/// A stream after its response's head.
-pub(super) struct Answer {
-    stream: RecvStream,
-    /// How much of its `Content-Length` is still to come. `h2` holds the backend to it.
-    pub(super) left: Option<u64>,
-    is_bodiless: bool,
-    /// What is left to do for the request's body. Somebody must run it.
-    pub(super) sending: Option<LocalBoxFuture<'static, ()>>,
-    _slot: Rc<Slot>,
-}
-
-impl Answer {
-    pub(super) fn poll_frame(
-        &mut self,
-        cx: &mut Context<'_>,
-    ) -> Poll<Option<Result<Frame<Bytes>, h2::Error>>> {
-        let Some(data) = ready!(self.stream.poll_data(cx)?) else {
-            let trailers = ready!(self.stream.poll_trailers(cx)?);
-            return Poll::Ready(trailers.map(Frame::trailers).map(Ok));
-        };
-        self.stream.flow_control().release_capacity(data.len())?;
-        self.left = self.left.map(|left| left.saturating_sub(data.len() as u64));
-        Poll::Ready(Some(Ok(Frame::data(data))))
-    }
-
-    pub(super) fn is_end_stream(&self) -> bool {
-        self.is_bodiless || self.stream.is_end_stream()
-    }
-}
-
 /// Sends the whole body, or resets the stream.
-async fn send_body(mut body: RequestBody, mut stream: SendStream<Bytes>, _slot: Rc<Slot>) {
+async fn send_body(mut body: RequestBody, mut stream: SendStream<Bytes>, slot: Rc<Slot>) {
+    /// Some backends give back no room until half of a 64 KiB window has been read.
+    const HEADROOM: usize = 32 << 10;
     let sent = async {
         while !body.is_end_stream() {
             let next = poll_fn(|cx| match stream.poll_reset(cx) {
@@ -217,15 +259,20 @@ async fn send_body(mut body: RequestBody, mut stream: SendStream<Bytes>, _slot: 
                 while stream.capacity() == 0 {
                     poll_fn(|cx| stream.poll_capacity(cx)).await?.ok()?;
                 }
+                // Many backends have no more room for a connection than for one stream. If this
+                // upload is never read it takes all of that, so new requests go another way.
+                stream.reserve_capacity(data.len() + HEADROOM);
+                slot.set_crowding(stream.capacity() < data.len() + HEADROOM);
+                stream.reserve_capacity(data.len());
             }
             stream.send_data(data, body.is_end_stream()).ok()?;
         }
         Some(())
     };
-    if sent.await.is_none() {
-        stream.send_reset(Reason::CANCEL);
+    match sent.await {
+        Some(()) => slot.is_sent.set(true),
+        None => stream.send_reset(Reason::CANCEL),
     }
 }
 
 const MAX_STREAMS: usize = 256;
-const STREAM_WINDOW: u32 = 512 << 10;

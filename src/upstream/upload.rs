@@ -11,7 +11,7 @@ use http::{HeaderMap, Request, StatusCode};
 use hyper::body::{Body, Frame, Incoming, SizeHint};
 use tokio::sync::Notify;
 
-use crate::net::Activity;
+use crate::net::{Activity, Gate};
 
 /// The client's body, shared by the attempts to send it.
 pub(crate) struct Upload {
@@ -89,7 +89,8 @@ impl Upload {
             id: state.readers,
             next: 0,
             sent: 0,
-            gate: None,
+            go_ahead: None,
+            gate: Gate::default(),
             is_done: false,
         };
         RequestBody(Some(Box::new(reader)))
@@ -108,7 +109,7 @@ impl Upload {
         };
         let go_ahead = std::sync::Arc::new(Notify::new());
         let heard = go_ahead.clone();
-        reader.gate = Some(Box::pin(async move {
+        reader.go_ahead = Some(Box::pin(async move {
             let _ = tokio::time::timeout(Duration::from_secs(1), heard.notified()).await;
         }));
         hyper::ext::on_informational(request, move |interim| {
@@ -206,7 +207,8 @@ struct Reader {
     /// The next kept piece.
     next: usize,
     sent: u64,
-    gate: Option<Pin<Box<dyn Future<Output = ()>>>>,
+    go_ahead: Option<Pin<Box<dyn Future<Output = ()>>>>,
+    gate: Gate,
     is_done: bool,
 }
 
@@ -219,10 +221,11 @@ impl Reader {
         if state.readers != self.id || state.fault.is_some() {
             return Poll::Ready(Some(Err(UploadFault::Broken)));
         }
-        if let Some(gate) = self.gate.as_mut().filter(|_| !state.is_answered) {
-            ready!(gate.as_mut().poll(cx));
-            self.gate = None;
+        if let Some(go_ahead) = self.go_ahead.as_mut().filter(|_| !state.is_answered) {
+            ready!(go_ahead.as_mut().poll(cx));
+            self.go_ahead = None;
         }
+        ready!(self.gate.poll_open(cx, Gate::NARROW));
         let data = match state.kept.get(self.next) {
             Some(kept) => Some(kept.clone()),
             None => ready!(self.upload.poll_client(state, cx))
@@ -237,6 +240,10 @@ impl Reader {
         self.sent += data.len() as u64;
         self.is_done =
             state.incoming.is_none() && state.trailers.is_none() && self.next >= state.kept.len();
+        let data = match self.is_done {
+            true => data,
+            false => self.gate.lend(data),
+        };
         Poll::Ready(Some(Ok(Frame::data(data))))
     }
 }

@@ -206,7 +206,8 @@ async fn a_cancelled_stream_is_reset_though_the_backend_is_not_reading_it() {
     client.next(&[HEADERS]).await;
     // More than the backend's window of 65,535 bytes, which it never opens further.
     client.write(SETTINGS, 1, 0, &[]).await;
-    for _ in 0..12 {
+    for piece in 0..6 {
+        while piece == 4 && client.next(&[WINDOW_UPDATE]).await.stream != 1 {}
         client.data(1, &"x".repeat(16_000), false).await;
     }
     let mut arrived = 0;

@@ -16,6 +16,7 @@ mod http2;
 mod logins;
 mod retries;
 mod rig;
+mod shared_connections;
 mod slow;
 mod timeouts;
 mod tls;
