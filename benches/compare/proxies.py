@@ -2,7 +2,7 @@
 
 import json
 import subprocess
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -48,11 +48,11 @@ def started(proxy: Proxy, folder: Path, backends: list[Address], bulk: bool = Fa
 
 def make_certificate(folder: Path) -> None:
     request = "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=bench"
-    files = "-addext subjectAltName=DNS:bench -keyout tls.crt.key -out tls.crt"
+    files = "-addext subjectAltName=DNS:bench -addext basicConstraints=CA:FALSE -keyout tls.crt.key -out tls.crt"
     subprocess.run(f"{request} {files}".split(), cwd=folder, check=True, capture_output=True)
 
 
-def ringbolt(binary: Path) -> Proxy:
+def ringbolt(binary: Path, pool: Mapping[str, object] | None = None) -> Proxy:
     def command(setup: Setup) -> Command:
         tls = {"certificates": [{"cert": "tls.crt", "key": "tls.crt.key"}]}
         backends = [f"{host}:{port}" for host, port in setup.backends]
@@ -60,7 +60,7 @@ def ringbolt(binary: Path) -> Proxy:
             "workers": 1,
             "listeners": [{"address": f"127.0.0.1:{setup.plain}"}, {"address": f"127.0.0.1:{setup.tls}", "tls": tls}],
             "admin": {"address": f"127.0.0.1:{setup.admin}"},
-            "pools": {"app": {"key": [{"uri": "path"}], "backends": backends}},
+            "pools": {"app": {"key": [{"uri": "path"}], "backends": backends, **(pool or {})}},
         }
         return [binary, "run", "-c", setup.write("ringbolt.yaml", json.dumps(config))]
 
@@ -74,6 +74,7 @@ def haproxy(setup: Setup) -> Command:
             nbthread 1
             maxconn 12000
             no strict-limits
+            tune.h2.max-concurrent-streams 256
         defaults
             mode http
             timeout connect 2s
@@ -94,7 +95,7 @@ def haproxy(setup: Setup) -> Command:
 def nginx(setup: Setup) -> Command:
     config = f"""
         daemon off; master_process off; pid proxy.pid; error_log stderr;
-        events {{ worker_connections 16000; }}
+        events {{ worker_connections 24000; }}
         http {{
             access_log off; keepalive_requests 1000000000; {NGINX_TEMP_PATHS}
             map $http_upgrade $upgrading {{ default upgrade; "" ""; }}
@@ -113,6 +114,7 @@ def nginx(setup: Setup) -> Command:
                 proxy_set_header Connection $upgrading;
                 proxy_set_header X-Forwarded-For $remote_addr;
                 proxy_max_temp_file_size 0;
+                proxy_request_buffering off; client_max_body_size 0; http2_max_concurrent_streams 256;
                 {"proxy_buffers 8 64k;" * setup.bulk}
                 location / {{ proxy_pass http://app; }}
             }}
