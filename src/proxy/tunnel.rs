@@ -15,12 +15,16 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use super::exchange::{Exchange, expiry_word};
 use super::inbound::Inbound;
 use super::{Failure, ResponseBody, websocket};
-use crate::net::{Expiry, Wire};
+use crate::net::{Expiry, Gate, Wire};
 use crate::upstream::Download;
+
+const PIECE: usize = 64 << 10;
 
 pub(crate) struct Tunnel {
     backend: Wire,
     exchange: Exchange,
+    /// The most that is read from the backend at once.
+    piece: usize,
 }
 
 /// Leaves the tunnel with the client's connection, which runs it once it has sent the response.
@@ -32,15 +36,19 @@ pub(super) fn open(
     let Some(backend) = response.body_mut().take_upgraded() else {
         return ResponseBody::failing(Failure::BackendClosed, inbound, exchange);
     };
+    let mut piece = PIECE;
     if inbound.head.version == Version::HTTP_2 {
         websocket::from_upgrade(&mut response);
+        // hyper queues several pieces for a stream that is not read.
+        piece = Gate::NARROW;
     }
     exchange.responded(StatusCode::SWITCHING_PROTOCOLS);
     exchange.become_tunnel();
-    inbound
-        .client
-        .tunnel
-        .set(Some(Box::new(Tunnel { backend, exchange })));
+    inbound.client.tunnel.set(Some(Box::new(Tunnel {
+        backend,
+        exchange,
+        piece,
+    })));
     response.map(|_| ResponseBody::empty())
 }
 
@@ -53,8 +61,15 @@ impl Tunnel {
     ) {
         /// How long one direction may stand still once the other has failed.
         const LAST_WORDS: Duration = Duration::from_secs(2);
-        let Self { backend, exchange } = self;
-        let (mut up, mut down) = (Flow::new(early), Flow::new(mem::take(&mut backend.unread)));
+        let Self {
+            backend,
+            exchange,
+            piece,
+        } = self;
+        let (mut up, mut down) = (
+            Flow::new(early, PIECE),
+            Flow::new(mem::take(&mut backend.unread), *piece),
+        );
         let ended = poll_fn(|cx| {
             let activity = &exchange.activity;
             if activity.poll_moved(cx).is_ready() {
@@ -85,6 +100,7 @@ impl Tunnel {
 /// One direction. It has a buffer only for bytes that the receiver has not taken yet.
 struct Flow {
     pending: Bytes,
+    piece: usize,
     written: u64,
     state: State,
     has_failed: bool,
@@ -98,9 +114,10 @@ enum State {
 }
 
 impl Flow {
-    fn new(pending: Bytes) -> Self {
+    fn new(pending: Bytes, piece: usize) -> Self {
         Self {
             pending,
+            piece,
             written: 0,
             state: State::Open,
             has_failed: false,
@@ -132,7 +149,7 @@ impl Flow {
         from: &mut (impl AsyncRead + Unpin),
         to: &mut (impl AsyncWrite + Unpin),
     ) -> Poll<io::Result<()>> {
-        thread_local!(static SCRATCH: RefCell<Box<[MaybeUninit<u8>]>> = Box::new_uninit_slice(64 << 10).into());
+        thread_local!(static SCRATCH: RefCell<Box<[MaybeUninit<u8>]>> = Box::new_uninit_slice(PIECE).into());
         while self.state == State::Open {
             while !self.pending.is_empty() {
                 let written = ready!(Pin::new(&mut *to).poll_write(cx, &self.pending))?;
@@ -146,7 +163,7 @@ impl Flow {
                 cx,
                 from,
                 to,
-                ReadBuf::uninit(scratch)
+                ReadBuf::uninit(&mut scratch[..self.piece])
             )))?;
         }
         Poll::Ready(Ok(()))

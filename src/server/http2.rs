@@ -69,6 +69,8 @@ pub(super) async fn serve(connection: &mut Connection) {
             // Room for every stream's window, so that one stalled upload cannot stop the others.
             .initial_connection_window_size(STREAM_WINDOW * (MAX_STREAMS + 1))
             .max_header_list_size(*limits.request_head as u32)
+            // `h2` writes a frame at a time, so more would only wait.
+            .max_send_buf_size(16 << 10)
             .serve_connection(TokioIo::new(wire.lingering()), service)
     );
 
