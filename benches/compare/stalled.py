@@ -113,7 +113,7 @@ async def stall(case: Case, process: Process, setup: Setup) -> tuple[int, int]:
     for _ in range(case.connections):
         transfers.append(await begin(case, port))
     readings = [(0, 0)]
-    while len(readings) < 4 or readings[-1][1] != readings[-3][1]:
+    while len(readings) < 4 or abs(readings[-1][1] - readings[-3][1]) > readings[-1][1] / 100:
         if len(readings) > 240:
             raise SystemExit(f"error: bytes still move in {case}")
         await asyncio.sleep(0.5)
