@@ -268,7 +268,12 @@ impl Pins {
             .get_mut(digest)
             .is_some_and(|pin| pin.owner.name != owner.name)
         {
-            shard.reassign(digest, owner, record.arrival.clone());
+            // The record's time was set before the store had it, and may have passed by now.
+            let mut arrival = record.arrival.clone();
+            if arrival.opens_at.is_some() {
+                arrival.give_notice();
+            }
+            shard.reassign(digest, owner, arrival);
             self.moves.lock().add(cause, 1);
         }
     }

@@ -13,6 +13,7 @@ mod failure;
 mod fleet;
 mod handoff;
 mod learn;
+mod notice;
 mod outage;
 mod pins;
 mod records;

@@ -199,6 +199,12 @@ impl Store {
         if write.record.as_ref() != Some(&record) {
             announcement.0 = None;
         }
+        // The notice starts with this reply, so the move must be in the log by then, whoever made it.
+        let is_moved = write.is_move() && write.replaces.as_ref() != Some(&record.name);
+        if is_moved && record.arrival.opens_at.is_some() {
+            let logged = self.log(&Cursor::default(), &[write.digest]).await;
+            announcement.0.take_if(|_| logged.is_ok());
+        }
         let left = Duration::from_millis(left.try_into().unwrap_or(0));
         let until = Instant::now() + left.min(life);
         let mut tenancies = self.tenancies.lock();
@@ -223,20 +229,8 @@ impl Store {
         &self,
         cursor: &mut Cursor,
     ) -> Result<Option<Vec<Digest>>, Away> {
-        static MOVES: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("moves.lua")));
-        let ours: Vec<_> = self
-            .unannounced
-            .lock()
-            .iter()
-            .map(|digest| digest.to_hex())
-            .collect();
-        let mut call = MOVES.key(format!("{}:moves", self.namespace));
-        call.arg(format!("{:x}", fastrand::u64(..)))
-            .arg(LOG_LENGTH)
-            .arg(&cursor.epoch)
-            .arg(cursor.read)
-            .arg(&ours);
-        let (epoch, read, moves): (String, u64, Option<Vec<String>>) = self.call(&call).await?;
+        let ours = self.unannounced.lock().clone();
+        let (epoch, read, moves) = self.log(cursor, &ours).await?;
         self.unannounced.lock().drain(..ours.len());
         *cursor = Cursor { epoch, read };
         Ok(moves.map(|moves| {
@@ -245,6 +239,23 @@ impl Store {
                 .filter_map(|hex| Digest::from_hex(hex))
                 .collect()
         }))
+    }
+
+    /// Appends `moves`. Returns the log's epoch, its end and its entries after `cursor`.
+    async fn log(
+        &self,
+        cursor: &Cursor,
+        moves: &[Digest],
+    ) -> Result<(String, u64, Option<Vec<String>>), Away> {
+        static MOVES: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("moves.lua")));
+        let moves: Vec<_> = moves.iter().map(|digest| digest.to_hex()).collect();
+        let mut call = MOVES.key(format!("{}:moves", self.namespace));
+        call.arg(format!("{:x}", fastrand::u64(..)))
+            .arg(LOG_LENGTH)
+            .arg(&cursor.epoch)
+            .arg(cursor.read)
+            .arg(&moves);
+        self.call(&call).await
     }
 
     /// Says how long each backend has pins from here, and asks the same about the `draining` ones.
