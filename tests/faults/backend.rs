@@ -1,19 +1,24 @@
-//! A backend that records each arrival, and that can die, hang and reset its connections.
+//! A backend that records each arrival, and that can fail in each way that `Ailment` lists.
 
 use std::convert::Infallible;
 use std::future::pending;
 use std::net::SocketAddr;
+use std::pin::pin;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use futures_util::{SinkExt, StreamExt};
-use http::{Method, Request, Response, StatusCode};
+use http::{Method, Request, Response, StatusCode, Version};
+use http_body_util::BodyExt;
 use hyper::body::Incoming;
 use hyper::server::conn::{http1, http2};
 use hyper::service::service_fn;
 use hyper::upgrade::{OnUpgrade, Upgraded};
 use hyper_util::rt::{TokioExecutor, TokioIo};
 use socket2::SockRef;
+use tokio::io::{copy, sink};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::{Notify, watch};
 use tokio::task::JoinSet;
@@ -30,9 +35,25 @@ use crate::support::{Body, free_address, full};
 pub struct Backend {
     pub index: usize,
     pub address: SocketAddr,
-    mood: watch::Sender<Mood>,
+    state: Arc<State>,
     ledger: Ledger,
     running: JoinSet<()>,
+}
+
+/// What its connections share.
+struct State {
+    mood: watch::Sender<Mood>,
+    /// For the HTTP/2 connections that are open.
+    orders: watch::Sender<Order>,
+    stalls_next_handshake: AtomicBool,
+    /// Each connection that has fallen silent holds a receiver until its peer closes it.
+    silent: watch::Sender<()>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Order {
+    FallSilent,
+    GoAway,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -40,8 +61,10 @@ pub enum Mood {
     Well,
     /// Fails its probes, and serves all else.
     Sick,
-    /// Everything waits, probes too.
+    /// Passes its probes, and all else waits.
     Hung,
+    /// Reads and writes nothing.
+    Frozen,
     /// Passes its probes, and resets a connection at some stage of each request.
     Resetting,
 }
@@ -51,7 +74,12 @@ impl Backend {
         let mut backend = Self {
             index,
             address: free_address(),
-            mood: watch::Sender::new(Mood::Well),
+            state: Arc::new(State {
+                mood: watch::Sender::new(Mood::Well),
+                orders: watch::Sender::new(Order::GoAway),
+                stalls_next_handshake: AtomicBool::new(false),
+                silent: watch::Sender::new(()),
+            }),
             ledger: ledger.clone(),
             running: JoinSet::new(),
         };
@@ -61,13 +89,14 @@ impl Backend {
 
     pub async fn listen(&mut self) {
         let socket = TcpListener::bind(self.address).await.unwrap();
-        let (index, mood, ledger) = (self.index, self.mood.clone(), self.ledger.clone());
+        let (index, state, ledger) = (self.index, self.state.clone(), self.ledger.clone());
         self.running.spawn(async move {
             let mut connections = JoinSet::new();
             while let Ok((stream, _)) = socket.accept().await {
                 let connection = Connection {
                     backend: index,
-                    mood: mood.clone(),
+                    state: state.clone(),
+                    login: Mutex::default(),
                     ledger: ledger.clone(),
                     reset: Notify::new(),
                     upgrade: Mutex::default(),
@@ -83,13 +112,30 @@ impl Backend {
     }
 
     pub fn set(&self, mood: Mood) {
-        self.mood.send_replace(mood);
+        self.state.mood.send_replace(mood);
+    }
+
+    pub fn silence_connections(&self) {
+        self.state.orders.send_replace(Order::FallSilent);
+    }
+
+    /// Ends its HTTP/2 connections in good order, so that there is a next one.
+    pub fn stall_a_handshake(&self, is_due: bool) {
+        self.state.stalls_next_handshake.store(is_due, SeqCst);
+        if is_due {
+            self.state.orders.send_replace(Order::GoAway);
+        }
+    }
+
+    pub fn has_silent_connections(&self) -> bool {
+        !self.state.silent.is_closed()
     }
 }
 
 struct Connection {
     backend: usize,
-    mood: watch::Sender<Mood>,
+    state: Arc<State>,
+    login: Mutex<Option<u64>>,
     ledger: Ledger,
     reset: Notify,
     upgrade: Mutex<Option<OnUpgrade>>,
@@ -105,22 +151,26 @@ enum Stage {
 impl Connection {
     async fn run(self: Arc<Self>, stream: TcpStream) {
         let socket = SockRef::from(&stream).try_clone().unwrap();
-        tokio::select! {
-            () = self.serve(stream) => {}
-            () = self.reset.notified() => drop(socket.set_linger(Some(Duration::ZERO))),
+        let (mut serving, mut mood) = (pin!(self.serve(stream)), self.state.mood.subscribe());
+        loop {
+            let is_frozen = *mood.borrow_and_update() == Mood::Frozen;
+            tokio::select! {
+                biased;
+                _ = mood.changed() => {}
+                () = &mut serving, if !is_frozen => return,
+                () = self.reset.notified() => return drop(socket.set_linger(Some(Duration::ZERO))),
+            }
         }
     }
 
     async fn serve(self: &Arc<Self>, stream: TcpStream) {
         let mut start = [0; 3];
         let _ = (stream.set_nodelay(true), stream.peek(&mut start).await);
-        let io = TokioIo::new(stream);
-        let service = service_fn(|request| self.clone().answer(request));
         if &start == b"PRI" {
-            let builder = http2::Builder::new(TokioExecutor::new());
-            return drop(builder.serve_connection(io, service).await);
+            return self.serve_http2(stream).await;
         }
-        let connection = http1::Builder::new().serve_connection(io, service);
+        let service = service_fn(|request| self.clone().answer(request));
+        let connection = http1::Builder::new().serve_connection(TokioIo::new(stream), service);
         let _ = connection.with_upgrades().await;
         let upgrade = self.upgrade.lock().unwrap().take();
         if let Some(upgrade) = upgrade
@@ -130,19 +180,50 @@ impl Connection {
         }
     }
 
+    async fn serve_http2(self: &Arc<Self>, mut stream: TcpStream) {
+        if !self.state.stalls_next_handshake.swap(false, SeqCst) {
+            let service = service_fn(|request| self.clone().answer(request));
+            let builder = http2::Builder::new(TokioExecutor::new());
+            let mut connection = pin!(builder.serve_connection(TokioIo::new(&mut stream), service));
+            let mut orders = self.state.orders.subscribe();
+            loop {
+                tokio::select! {
+                    _ = &mut connection => return,
+                    _ = orders.changed() => {}
+                }
+                match *orders.borrow() {
+                    Order::GoAway => connection.as_mut().graceful_shutdown(),
+                    Order::FallSilent => break,
+                }
+            }
+        }
+        let _counted = self.state.silent.subscribe();
+        let _ = copy(&mut stream, &mut sink()).await;
+    }
+
     async fn answer(
         self: Arc<Self>,
         mut request: Request<Incoming>,
     ) -> Result<Response<Body>, Infallible> {
         let mut response = Response::new(full(""));
         let Some(id) = request.headers().get("x-id") else {
-            if self.awake().await == Mood::Sick {
+            if *self.state.mood.borrow() == Mood::Sick {
                 *response.status_mut() = StatusCode::SERVICE_UNAVAILABLE;
             }
             return Ok(response);
         };
         let id: u64 = id.to_str().unwrap().parse().unwrap();
+        if let Some(login) = request.headers().get("authorization") {
+            let (_, client) = login.to_str().unwrap().split_once(' ').unwrap();
+            *self.login.lock().unwrap() = client.parse().ok();
+        }
         let visit = self.arrive(id);
+        let path = request.uri().path();
+        if path.ends_with("/drop") || (request.version() == Version::HTTP_2 && !path.is_ascii()) {
+            self.reset.notify_one();
+            return pending().await;
+        }
+        let is_unread = path.ends_with("/unread");
         self.pass(Stage::Arrived, id).await;
         let headers = response.headers_mut();
         headers.insert("x-id", id.into());
@@ -156,7 +237,10 @@ impl Connection {
             *response.status_mut() = StatusCode::SWITCHING_PROTOCOLS;
             *self.upgrade.lock().unwrap() = Some(hyper::upgrade::on(&mut request));
         } else {
-            if request.method() != Method::GET {
+            if is_unread {
+                sleep(Duration::from_secs(3)).await;
+                let _ = request.into_body().collect().await;
+            } else if request.method() != Method::GET {
                 let body = Payload::of_request(id).receive(request.into_body()).await;
                 self.ledger.records().visits[visit].body = Some(body);
             }
@@ -188,6 +272,7 @@ impl Connection {
             id,
             backend: self.backend,
             at: self.ledger.now(),
+            login: *self.login.lock().unwrap(),
             body: None,
             began_answer: None,
         });
@@ -196,7 +281,6 @@ impl Connection {
 
     async fn pass(&self, stage: Stage, id: u64) {
         use Stage::*;
-        // Answers that begin keep the backend from being ejected at once.
         let fatal = [Arrived, Read, HalfAnswered, HalfAnswered][id as usize % 4];
         if self.awake().await == Mood::Resetting && stage == fatal {
             // What has been written so far gets to the balancer first.
@@ -207,7 +291,7 @@ impl Connection {
     }
 
     async fn awake(&self) -> Mood {
-        let mut mood = self.mood.subscribe();
+        let mut mood = self.state.mood.subscribe();
         *mood.wait_for(|&mood| mood != Mood::Hung).await.unwrap()
     }
 }

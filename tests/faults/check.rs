@@ -1,12 +1,16 @@
 //! Holds the records against the promises.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::fmt;
+use std::time::Duration;
 
 use crate::fleet::{OWNER_WAIT, RESPONSE_TIMEOUT};
+use crate::homes::Homes;
 use crate::owners;
 use crate::payload::{Payload, Received};
-use crate::records::{Ailment, Call, Kind, Outcome, Pool, Records, Trouble, Visit};
+use crate::records::{
+    Ailment, Call, Kind, LONGEST_FAULT, Outcome, Pool, Quirk, Records, Trouble, Visit,
+};
 
 pub struct Violation {
     pub breach: Breach,
@@ -18,25 +22,28 @@ pub enum Breach {
     CorruptRequest,
     CorruptResponse,
     WrongClient,
+    TakenForAnother,
     SentTwice,
+    SentAround,
+    HeldUp,
     TwoOwners,
+    LeftItsHome,
     UnexplainedFailure,
+    NeverRecovered,
 }
 
-pub fn violations(records: &Records) -> Vec<Violation> {
+pub fn violations(records: &Records, backends: usize) -> Vec<Violation> {
+    let homes = Homes::among(backends);
     let mut visits = HashMap::<_, Vec<_>>::new();
     for visit in &records.visits {
         visits.entry(visit.id).or_default().push(visit);
     }
-    let stays = owners::stays(records);
-    let mut found = owners::violations(records, &stays);
+    let mut found = owners::violations(records, &owners::stays(records));
     for call in &records.calls {
         let case = Case {
             call,
             visits: visits.remove(&call.id).unwrap_or_default(),
-            shard: stays
-                .get(&(Pool::Shards, call.key))
-                .map(|stays| stays[0].1.backend),
+            homes: &homes,
             records,
         };
         found.extend(case.breach().map(|breach| Violation {
@@ -48,6 +55,13 @@ pub fn violations(records: &Records) -> Vec<Violation> {
         breach: Breach::CorruptRequest,
         evidence: format!("no client sent {visits:?}"),
     }));
+    let lasting = records.faults.iter().filter(|fault| {
+        matches!(fault.what, Trouble::Backend(..)) && fault.until > fault.from + LONGEST_FAULT
+    });
+    found.extend(lasting.map(|fault| Violation {
+        breach: Breach::NeverRecovered,
+        evidence: format!("{fault:?}"),
+    }));
     found
 }
 
@@ -55,8 +69,7 @@ pub fn violations(records: &Records) -> Vec<Violation> {
 struct Case<'a> {
     call: &'a Call,
     visits: Vec<&'a Visit>,
-    /// The key's owner in `shards`, if it was ever reached.
-    shard: Option<usize>,
+    homes: &'a Homes,
     records: &'a Records,
 }
 
@@ -68,6 +81,18 @@ impl Case<'_> {
         }
         if self.any_visit(|visit| visit.body == Some(Received::Corrupt)) {
             return Some(Breach::CorruptRequest);
+        }
+        if self.any_visit(|visit| visit.login.is_some_and(|login| login != call.client)) {
+            return Some(Breach::TakenForAnother);
+        }
+        if call.pool == Pool::Homes && self.homes.has_strayed(self.records, call, visits) {
+            return Some(Breach::LeftItsHome);
+        }
+        if self.was_sent_around() {
+            return Some(Breach::SentAround);
+        }
+        if self.any_visit(|visit| self.was_held_up(visit)) {
+            return Some(Breach::HeldUp);
         }
         let is_explained = match call.outcome {
             Outcome::Answered { id, backend, .. }
@@ -88,11 +113,27 @@ impl Case<'_> {
         (!is_explained).then_some(Breach::UnexplainedFailure)
     }
 
+    /// Whether a request that breaks its connection went to more than one further backend.
+    fn was_sent_around(&self) -> bool {
+        let backends = self.visits.iter().map(|visit| visit.backend);
+        let sound = backends.filter(|&backend| !self.ailed(Some(backend), Ailment::moves_pins));
+        sound.collect::<BTreeSet<_>>().len() > 2 && !self.stalled()
+    }
+
+    /// Whether a backend that was well had to wait for a body that its client had sent.
+    fn was_held_up(&self, visit: &Visit) -> bool {
+        const LONGEST_UPLOAD: Duration = Duration::from_secs(2);
+        (visit.began_answer).is_some_and(|began| began > visit.at + LONGEST_UPLOAD)
+            && self.call.quirk != Some(Quirk::Unread)
+            && !self.ailed(Some(visit.backend), |ailment| ailment != Ailment::Leaves)
+            && !self.stalled()
+    }
+
     /// Whether a backend that was well got only a part of the body.
     fn was_answered_unread(&self, backend: usize) -> bool {
-        let last = self.visits.iter().rfind(|visit| visit.backend == backend);
-        last.is_some_and(|visit| visit.body == Some(Received::BrokenOff))
-            && !self.may_break_off(backend)
+        let got =
+            |body| self.any_visit(|visit| visit.backend == backend && visit.body == Some(body));
+        got(Received::BrokenOff) && !got(Received::Whole) && !self.may_break_off(backend)
     }
 
     fn may_be_lost(&self) -> bool {
@@ -114,30 +155,39 @@ impl Case<'_> {
 
     fn may_be_refused(&self, status: u16, word: &str) -> bool {
         let waited = self.call.ended - self.call.sent;
+        // A backend may have been cut off, or frozen, before it could record the request.
+        let last = match self.visits.last() {
+            Some(last) if self.call.kind == Kind::Post => Some(last.backend),
+            _ => (self.call.pool == Pool::Shards).then(|| self.homes.of(self.call.key)),
+        };
         match (status, word) {
-            (502, "backend_closed") => {
-                let was_cut = |backend| self.ailed(backend, Ailment::cuts_connections);
-                // The last backend may have been cut off before it could record the request.
-                let cause = match self.visits.last() {
-                    Some(last) if self.call.kind == Kind::Post => was_cut(Some(last.backend)),
-                    _ => was_cut(self.shard.filter(|_| self.call.pool == Pool::Shards)),
-                };
-                cause && !self.must_fail_over()
+            (502, "backend_closed") if self.call.quirk == Some(Quirk::Drops) => true,
+            (502, "backend_closed") => self.may_be_cut(last) && !self.must_fail_over(),
+            (502, "backend_down") => {
+                (self.ailed(last, Ailment::is_failure) && !self.must_fail_over()) || self.stalled()
             }
             (503, "owner_down") => {
-                let was_away = self.ailed(self.shard, |ailment| ailment != Ailment::Leaves);
+                let home = Some(self.homes.of(self.call.key));
                 self.call.pool == Pool::Shards
                     && waited >= OWNER_WAIT
-                    && (was_away || self.stalled())
+                    && (self.ailed(home, Ailment::is_failure) || self.stalled())
             }
             (503, "key_moved") => {
-                self.any_visit(|visit| self.key_may_move(visit.backend)) || self.stalled()
+                let is_unseen = self.visits.is_empty() && self.call.pool.pins();
+                self.any_visit(|visit| self.key_may_move(visit.backend))
+                    || (is_unseen && self.ailed(None, |ailment| ailment == Ailment::Freezes))
+                    || self.stalled()
             }
             (504, "response_timeout") => {
+                // An unread upload has too little time left for a frozen backend to be found out.
+                let is_unread = self.call.quirk == Some(Quirk::Unread);
                 let hung = |visit: &Visit| {
-                    self.ailed(Some(visit.backend), |ailment| ailment == Ailment::Hangs)
+                    self.ailed(Some(visit.backend), |ailment| {
+                        ailment == Ailment::Hangs || (is_unread && ailment == Ailment::Freezes)
+                    })
                 };
-                waited >= RESPONSE_TIMEOUT && (self.any_visit(hung) || self.stalled())
+                waited >= RESPONSE_TIMEOUT
+                    && (self.any_visit(hung) || self.went_silent(last) || self.stalled())
             }
             (503, "all_down") | (504, "connect_timeout") => self.stalled(),
             _ => false,
@@ -151,19 +201,48 @@ impl Case<'_> {
             Kind::Put => Payload::of_request(self.call.id).bytes.len() < 20_000,
             Kind::Post | Kind::Message { .. } => false,
         };
+        // It has only one more try, and the backend that gets it may have a fault too.
+        let faults = self.records.troubles(self.call.sent, self.call.ended);
+        let ailing = faults.filter_map(|fault| match fault.what {
+            Trouble::Backend(backend, ailment) => self.may_end(ailment).then_some(backend),
+            _ => None,
+        });
         is_repeatable
-            && matches!(self.call.pool, Pool::Cache | Pool::Streams)
+            && matches!(self.call.pool, Pool::Cache | Pool::Streams | Pool::Homes)
+            && ailing.collect::<BTreeSet<_>>().len() < 2
             && !self.any_visit(|visit| visit.began_answer.is_some())
             && !self.stalled()
     }
 
+    /// Whether the call's connection to a backend may end because of `ailment`.
+    fn may_end(&self, ailment: Ailment) -> bool {
+        match ailment {
+            Ailment::GoesSilent => self.is_multiplexed(),
+            Ailment::Freezes => true,
+            _ => ailment.cuts_connections(),
+        }
+    }
+
+    fn may_be_cut(&self, backend: Option<usize>) -> bool {
+        self.ailed(backend, |ailment| self.may_end(ailment))
+    }
+
     fn may_break_off(&self, backend: usize) -> bool {
-        self.ailed(Some(backend), Ailment::cuts_connections) || self.key_may_move(backend)
+        self.may_be_cut(Some(backend)) || self.key_may_move(backend)
+    }
+
+    fn went_silent(&self, backend: Option<usize>) -> bool {
+        self.is_multiplexed() && self.ailed(backend, |ailment| ailment == Ailment::GoesSilent)
+    }
+
+    fn is_multiplexed(&self) -> bool {
+        self.call.pool.speaks_http2()
+            && !matches!(self.call.kind, Kind::Upgrade | Kind::Message { .. })
     }
 
     fn key_may_move(&self, backend: usize) -> bool {
-        self.call.pool == Pool::Rooms
-            && (self.ailed(Some(backend), |_| true)
+        self.call.pool.pins()
+            && (self.ailed(Some(backend), Ailment::moves_pins)
                 || self.during(|what| matches!(what, Trouble::StoreRestart(_) | Trouble::Stall)))
     }
 

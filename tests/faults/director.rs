@@ -1,11 +1,12 @@
 //! Breaks things in the order that the seed gives, and mends them.
 //!
-//! Three lanes run side by side. Two each have half of the backends, so that most are always well.
-//! The third has the configuration, the store and the balancers.
+//! Four lanes run side by side. Three each have two of the backends, so that half are always well.
+//! The fourth has the configuration, the store and the balancers.
 
 use std::time::{Duration, Instant};
 
 use fastrand::Rng;
+use futures_util::future::join_all;
 use http::Request;
 use tokio::net::TcpStream;
 use tokio::sync::Mutex;
@@ -13,8 +14,8 @@ use tokio::time::sleep;
 
 use crate::backend::{Backend, Mood};
 use crate::fleet::{Fleet, RESPONSE_TIMEOUT};
-use crate::records::{Ailment, Ledger, Pool, Time, Trouble};
-use crate::support::{PATIENCE, eventually, free_address, full, send_on};
+use crate::records::{Ailment, LONGEST_FAULT, Ledger, Pool, Time, Trouble};
+use crate::support::{eventually, free_address, full, send_on};
 use crate::traffic::Doors;
 
 pub struct Director {
@@ -36,42 +37,72 @@ impl Director {
     /// Goes on until its time is up and every kind of fault has had a turn.
     pub async fn run(&self, random: &mut Rng, backends: &mut [Backend]) {
         use Ailment::*;
-        let mut ailments = [Dies, Hangs, Resets, Flaps, ChangesAddress, Leaves];
-        random.shuffle(&mut ailments);
-        let (left, right) = backends.split_at_mut(backends.len() / 2);
-        let reversed = ailments.into_iter().rev().collect();
-        tokio::join!(
-            self.afflict_in_turn(random.fork(), left, ailments.into()),
-            self.afflict_in_turn(random.fork(), right, reversed),
-            self.operate_in_turn(random.fork()),
-        );
+        // Each lane gets one of each row, so that they take about as long.
+        let mut rows = [
+            [Hangs, Freezes, GoesSilent],
+            [Dies, Leaves, StallsAHandshake],
+            [Resets, Flaps, ChangesAddress],
+        ];
+        rows.iter_mut().for_each(|row| random.shuffle(row));
+        let operations = self.operate_in_turn(random.fork());
+        let lanes = backends.chunks_mut(2).enumerate().map(|(lane, backends)| {
+            let mut hand = rows.map(|row| row[lane]);
+            random.shuffle(&mut hand);
+            let deck = [&hand, rows.as_flattened()].concat();
+            self.afflict_in_turn(random.fork(), backends, deck, hand.len())
+        });
+        tokio::join!(join_all(lanes), operations);
     }
 
-    async fn afflict_in_turn(&self, mut random: Rng, backends: &mut [Backend], deck: Vec<Ailment>) {
-        // The two lanes start from opposite ends of one deck.
-        for turn in (0..).take_while(|&turn| turn < deck.len() / 2 || self.has_time()) {
+    async fn afflict_in_turn(
+        &self,
+        mut random: Rng,
+        backends: &mut [Backend],
+        deck: Vec<Ailment>,
+        least: usize,
+    ) {
+        for turn in (0..).take_while(|&turn| turn < least || self.has_time()) {
             pause(&mut random, 200..900).await;
             let ailment = draw(&mut random, &deck, turn);
             let backend = &mut backends[random.usize(..backends.len())];
-            let from = self.ledger.now();
             self.afflict(&mut random, backend, ailment).await;
-            self.await_recovery(backend).await;
-            self.ledger
-                .note_fault(Trouble::Backend(backend.index, ailment), from);
         }
     }
 
-    async fn afflict(&self, random: &mut Rng, backend: &mut Backend, ailment: Ailment) {
+    pub async fn afflict(&self, random: &mut Rng, backend: &mut Backend, ailment: Ailment) {
+        let from = self.ledger.now();
+        self.break_and_mend(random, backend, ailment).await;
+        self.await_recovery(backend, ailment).await;
+        self.ledger
+            .note_fault(Trouble::Backend(backend.index, ailment), from);
+    }
+
+    async fn break_and_mend(&self, random: &mut Rng, backend: &mut Backend, ailment: Ailment) {
         match ailment {
             Ailment::Dies => {
                 backend.die().await;
                 pause(random, 300..2800).await;
                 backend.listen().await;
             }
-            Ailment::Hangs => {
-                backend.set(Mood::Hung);
+            Ailment::Hangs | Ailment::Freezes => {
+                backend.set(match ailment {
+                    Ailment::Hangs => Mood::Hung,
+                    _ => Mood::Frozen,
+                });
                 sleep(RESPONSE_TIMEOUT).await;
-                pause(random, 300..1200).await;
+                pause(random, 400..900).await;
+            }
+            Ailment::GoesSilent | Ailment::StallsAHandshake => {
+                match ailment {
+                    Ailment::GoesSilent => backend.silence_connections(),
+                    _ => backend.stall_a_handshake(true),
+                }
+                pause(random, 800..1200).await;
+                backend.stall_a_handshake(false);
+                let started = Instant::now();
+                while backend.has_silent_connections() && started.elapsed() < LONGEST_FAULT {
+                    sleep(Duration::from_millis(50)).await;
+                }
             }
             Ailment::Resets => {
                 backend.set(Mood::Resetting);
@@ -99,11 +130,19 @@ impl Director {
                 fleet.reload().await;
             }
             Ailment::Leaves => {
-                for has_left in [true, false] {
-                    pause(random, 300..1200).await;
+                // While only the first balancer knows, the second has to hear of its moves.
+                for (has_left, slots, millis) in [
+                    (true, 0..1, 1500..2200),
+                    (true, 1..2, 100..500),
+                    (false, 0..2, 0..1),
+                ] {
                     let mut fleet = self.fleet.lock().await;
                     fleet.member(backend.index).has_left = has_left;
-                    fleet.reload().await;
+                    for slot in slots {
+                        fleet.reload_one(slot).await;
+                    }
+                    drop(fleet);
+                    pause(random, millis).await;
                 }
             }
         }
@@ -112,7 +151,7 @@ impl Director {
 
     /// A repeated ejection can last minutes, and would excuse too much. Probes end it once they
     /// have seen a fault themselves, so they are shown one.
-    async fn await_recovery(&self, backend: &Backend) {
+    async fn await_recovery(&self, backend: &mut Backend, ailment: Ailment) {
         let (name, started) = (format!("b{}", backend.index), Instant::now());
         loop {
             for _ in 0..2 {
@@ -122,10 +161,14 @@ impl Director {
                     return;
                 }
             }
-            assert!(started.elapsed() < PATIENCE, "{name} never came back");
-            backend.set(Mood::Sick);
-            sleep(Duration::from_millis(700)).await;
-            backend.set(Mood::Well);
+            if started.elapsed() > LONGEST_FAULT {
+                return;
+            }
+            if ailment.refuses_connections() {
+                backend.die().await;
+                sleep(Duration::from_millis(700)).await;
+                backend.listen().await;
+            }
         }
     }
 
@@ -173,7 +216,7 @@ impl Director {
                 fleet.kill_store();
                 pause(random, 0..1500).await;
                 fleet.start_store().await;
-                let is_back = async || fleet.agrees("store_up", &[], 1).await;
+                let is_back = async || fleet.agrees("store_up", &[], 2).await;
                 eventually("the store is back", is_back).await;
                 // Writing the cached pins back takes a second.
                 sleep(Duration::from_secs(1)).await;

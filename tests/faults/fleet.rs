@@ -12,7 +12,8 @@ use crate::records::Pool;
 use crate::support::{Program, Ringbolt, command, free_address};
 use crate::traffic::{Door, Doors};
 
-pub const RESPONSE_TIMEOUT: Duration = Duration::from_millis(2500);
+/// Well over the time that it takes to find a backend frozen.
+pub const RESPONSE_TIMEOUT: Duration = Duration::from_secs(4);
 pub const OWNER_WAIT: Duration = Duration::from_secs(2);
 pub const PIN_IDLE: Duration = Duration::from_secs(5);
 
@@ -21,6 +22,8 @@ pub struct Fleet {
     pub balancers: [Ringbolt; 2],
     pub members: Vec<Member>,
     store: Option<(SocketAddr, Option<Program>)>,
+    /// Where each balancer looks for the store.
+    store_addresses: [Option<SocketAddr>; 2],
     doors: watch::Sender<[Door; 2]>,
 }
 
@@ -28,7 +31,7 @@ pub struct Fleet {
 pub struct Member {
     pub index: usize,
     pub address: SocketAddr,
-    /// These three leave `shards` alone, where they would rightly move keys.
+    /// These three leave the fixed pools alone, where they would rightly move keys.
     pub weight: f64,
     pub is_draining: bool,
     pub has_left: bool,
@@ -56,6 +59,7 @@ impl Fleet {
             balancers,
             members,
             store,
+            store_addresses: [address; 2],
         }
     }
 
@@ -74,14 +78,22 @@ impl Fleet {
 
     /// One after the other, so that for a moment they disagree.
     pub async fn reload(&self) {
-        for balancer in &self.balancers {
-            balancer.reload(&self.config()).await;
-        }
+        self.reload_one(0).await;
+        self.reload_one(1).await;
+    }
+
+    pub async fn reload_one(&self, slot: usize) {
+        self.balancers[slot].reload(&self.config(slot)).await;
+    }
+
+    /// From its next reload on, the second balancer takes `hop` for the store, whose address this returns.
+    pub fn divert_store(&mut self, hop: SocketAddr) -> SocketAddr {
+        self.store_addresses[1].replace(hop).unwrap()
     }
 
     /// Sends new calls to a new process, and returns the old one.
     pub async fn replace_balancer(&mut self) -> Ringbolt {
-        let new = balancer(&self.config()).await;
+        let new = balancer(&self.config(1)).await;
         self.doors
             .send_modify(|doors| doors[1] = door(doors[1].balancer + 1, &new));
         std::mem::replace(&mut self.balancers[1], new)
@@ -106,8 +118,8 @@ impl Fleet {
         true
     }
 
-    fn config(&self) -> String {
-        config(&self.members, self.store.as_ref().map(|store| store.0))
+    fn config(&self, slot: usize) -> String {
+        config(&self.members, self.store_addresses[slot])
     }
 }
 
@@ -124,7 +136,7 @@ fn config(members: &[Member], store: Option<SocketAddr>) -> String {
                 "active"
             };
             let more = match pool {
-                Pool::Shards => String::new(),
+                _ if pool.is_fixed() => String::new(),
                 _ if member.has_left => return None,
                 _ => format!("weight: {}, state: {state}", member.weight),
             };
@@ -132,11 +144,25 @@ fn config(members: &[Member], store: Option<SocketAddr>) -> String {
             Some(format!("{{name: b{index}, address: '{address}', {more}}}"))
         });
         let backends = backends.collect::<Vec<_>>().join(", ");
-        let own = match pool {
-            Pool::Cache => "bounded_load: {headroom: 1}".into(),
-            Pool::Streams => "protocol: http2".into(),
-            Pool::Shards => "on_failure: wait".into(),
-            Pool::Rooms => format!("affinity: {{idle: {PIN_IDLE:?}, {store}}}"),
+        let affinity = format!("affinity: {{idle: {PIN_IDLE:?}, {store}}}");
+        let (path, own) = match pool {
+            Pool::Cache => ("path: /healthz, ", "bounded_load: {headroom: 1}"),
+            Pool::Streams => ("", ""),
+            Pool::Shards => ("path: /healthz, ", "on_failure: wait"),
+            Pool::Rooms => ("path: /healthz, ", &*affinity),
+            Pool::Halls => ("", &*affinity),
+            Pool::Homes => ("", "bounded_load: false"),
+        };
+        // The checker works out the homes in a fixed pool. The others' rings are rebuilt often.
+        let ring = if pool.is_fixed() {
+            ""
+        } else {
+            "ring: {vnodes: 128}"
+        };
+        let protocol = if pool.speaks_http2() {
+            "http2"
+        } else {
+            "http1"
         };
         let (name, response) = (pool.name(), RESPONSE_TIMEOUT.as_millis());
         routes += &format!("  - {{prefix: /{name}, pool: {name}}}\n");
@@ -144,9 +170,10 @@ fn config(members: &[Member], store: Option<SocketAddr>) -> String {
             "  {name}:
     key: [{{header: X-Key}}]
     backends: [{backends}]
-    ring: {{vnodes: 128}}
-    health_check: {{path: /healthz, interval: 500ms, timeout: 2s, fall: 1, rise: 1}}
-    timeouts: {{connect: 10s, response: {response}ms, wait: {OWNER_WAIT:?}, keep_alive: 2s}}
+    {ring}
+    protocol: {protocol}
+    health_check: {{{path}interval: 500ms, timeout: 1500ms, fall: 1, rise: 1}}
+    timeouts: {{connect: 1500ms, response: {response}ms, wait: {OWNER_WAIT:?}, keep_alive: 2s}}
     {own}
 "
         );

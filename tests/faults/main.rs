@@ -9,9 +9,11 @@ mod support;
 
 mod backend;
 mod check;
+mod deaf;
 mod director;
 mod fleet;
 mod footprint;
+mod homes;
 mod owners;
 mod payload;
 mod planted;

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use crate::check::{Breach, Violation};
 use crate::fleet::PIN_IDLE;
-use crate::records::{Call, Fault, Pool, Records, Trouble, Visit, WINDOW};
+use crate::records::{Ailment, Call, Fault, Pool, Records, Trouble, Visit, WINDOW};
 
 type Stay<'a> = (&'a Call, &'a Visit);
 type Stays<'a> = BTreeMap<(Pool, u64), Vec<Stay<'a>>>;
@@ -26,11 +26,11 @@ pub fn stays(records: &Records) -> Stays<'_> {
 pub fn violations(records: &Records, stays: &Stays<'_>) -> Vec<Violation> {
     let of_key = stays.iter().filter_map(|((pool, _), stays)| {
         let place = match pool {
-            Pool::Cache | Pool::Streams => return None,
+            Pool::Cache | Pool::Streams | Pool::Homes => return None,
             Pool::Shards => stays
                 .iter()
                 .position(|stay| stay.1.backend != stays[0].1.backend)?,
-            Pool::Rooms => first_stray(records, stays)?,
+            Pool::Rooms | Pool::Halls => first_stray(records, stays)?,
         };
         let shown = &stays[place.saturating_sub(6)..stays.len().min(place + 3)];
         let mut evidence = format!("{:?}", stays[place].0);
@@ -78,7 +78,9 @@ fn may_move(records: &Records, tenure: &[Stay<'_>], (call, visit): Stay<'_>) -> 
     let mut faults = records.troubles(last_sent.min(call.sent), visit.at);
     visit.at >= last_sent + PIN_IDLE
         || faults.any(|fault| match fault.what {
-            Trouble::Backend(backend, _) => backend == tenure[0].1.backend,
+            Trouble::Backend(backend, ailment) => {
+                backend == tenure[0].1.backend && ailment.moves_pins()
+            }
             Trouble::StoreRestart(balancers) => {
                 !balancers.iter().all(|one| is_cached_by(one, fault))
             }
@@ -90,16 +92,21 @@ fn may_move(records: &Records, tenure: &[Stay<'_>], (call, visit): Stay<'_>) -> 
 /// Whether a visit went to a backend that the key has only just left.
 fn is_straggler(records: &Records, (mover, moved): Stay<'_>, (call, visit): Stay<'_>) -> bool {
     let was_left = |fault: &Fault| match fault.what {
-        Trouble::Backend(backend, _) => backend == visit.backend,
+        Trouble::Backend(backend, ailment) => backend == visit.backend && ailment.moves_pins(),
         Trouble::StoreRestart(_) | Trouble::Stall => true,
         Trouble::Reload | Trouble::Rollout | Trouble::Crash { .. } => false,
     };
     let faults = || records.troubles(mover.sent.min(call.sent), moved.at);
     // The others learn of a move that was never logged when they next renew the pin.
     let balancer = mover.balancer;
-    let delay = match faults().any(|fault| fault.what == Trouble::Crash { balancer }) {
-        true => WINDOW + PIN_IDLE / 4 + Duration::from_secs(1),
-        false => WINDOW,
+    let is_planned = |fault: &Fault| matches!(fault.what, Trouble::Backend(_, Ailment::Leaves));
+    let delay = if faults().any(|fault| fault.what == Trouble::Crash { balancer }) {
+        WINDOW + PIN_IDLE / 4 + Duration::from_secs(1)
+    } else if faults().filter(|fault| was_left(fault)).all(is_planned) {
+        // The new backend has waited 750 ms for the log to be read. With this, that is a stall.
+        Duration::from_millis(450)
+    } else {
+        WINDOW
     };
     call.sent <= moved.at + delay && faults().any(was_left)
 }
@@ -107,7 +114,7 @@ fn is_straggler(records: &Records, (mover, moved): Stay<'_>, (call, visit): Stay
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::records::{Ailment, Kind, Outcome};
+    use crate::records::{Kind, Outcome};
 
     /// Each visit is its second, its backend and its balancer. The fault is from second 10 to 11.
     fn is_allowed(what: Trouble, visits: &[(f64, usize, usize)]) -> bool {
@@ -120,12 +127,15 @@ mod tests {
                 id,
                 backend,
                 at,
+                login: None,
                 body: None,
                 began_answer: Some(at),
             });
             records.calls.push(Call {
                 id,
                 kind: Kind::Get,
+                quirk: None,
+                client: 0,
                 over_http2: false,
                 pool: Pool::Rooms,
                 key: 0,
@@ -147,6 +157,22 @@ mod tests {
             &[(9.0, 0, 0), (10.1, 1, 0), (11.9, 0, 1)]
         ));
         assert!(!is_allowed(died, &[(9.0, 2, 0), (10.1, 1, 0)]));
+    }
+
+    #[test]
+    fn a_key_stays_with_a_backend_that_only_fails_some_requests() {
+        use Ailment::*;
+        for ailment in [Hangs, Resets, GoesSilent, StallsAHandshake] {
+            let what = Trouble::Backend(0, ailment);
+            assert!(!is_allowed(what, &[(9.0, 0, 0), (10.1, 1, 0)]));
+        }
+    }
+
+    #[test]
+    fn a_planned_move_reaches_the_other_balancer_sooner_than_a_failure() {
+        let visits = [(9.0, 0, 0), (10.1, 1, 0), (10.9, 0, 1)];
+        assert!(is_allowed(Trouble::Backend(0, Ailment::Dies), &visits));
+        assert!(!is_allowed(Trouble::Backend(0, Ailment::Leaves), &visits));
     }
 
     #[test]

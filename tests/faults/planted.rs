@@ -2,19 +2,24 @@
 
 use std::collections::BTreeSet;
 use std::net::SocketAddr;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, Mutex};
+use std::time::Duration;
 
 use bytes::Bytes;
 use fastrand::Rng;
 use futures_util::future::join_all;
+use futures_util::{FutureExt, StreamExt, stream};
 use http::{Request, Response};
-use http_body_util::BodyExt;
-use hyper::body::Incoming;
+use http_body_util::{BodyExt, StreamBody};
+use hyper::body::{Frame, Incoming};
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper_util::rt::TokioIo;
 use tokio::net::TcpListener;
 use tokio::sync::watch;
+use tokio::time::sleep;
 
 use crate::backend::Backend;
 use crate::check::{self, Breach};
@@ -33,6 +38,9 @@ enum Plant {
     GivesTheLastResponse,
     SendsTwice,
     IgnoresTheKey,
+    SharesALogin,
+    RetriesEverywhere,
+    HoldsUpAnUpload,
     InventsAnError,
     HangsUp,
 }
@@ -42,6 +50,7 @@ async fn each_planted_fault_is_reported_as_what_it_is() {
     use Breach::*;
     for (plant, pool, expected) in [
         (Plant::Nothing, Pool::Rooms, None),
+        (Plant::Nothing, Pool::Homes, None),
         (Plant::FlipsARequestBit, Pool::Cache, Some(CorruptRequest)),
         (Plant::FlipsAResponseBit, Pool::Cache, Some(CorruptResponse)),
         (Plant::ShortensAResponse, Pool::Cache, Some(CorruptResponse)),
@@ -49,6 +58,10 @@ async fn each_planted_fault_is_reported_as_what_it_is() {
         (Plant::SendsTwice, Pool::Streams, Some(SentTwice)),
         (Plant::IgnoresTheKey, Pool::Shards, Some(TwoOwners)),
         (Plant::IgnoresTheKey, Pool::Rooms, Some(TwoOwners)),
+        (Plant::IgnoresTheKey, Pool::Homes, Some(LeftItsHome)),
+        (Plant::SharesALogin, Pool::Cache, Some(TakenForAnother)),
+        (Plant::RetriesEverywhere, Pool::Cache, Some(SentAround)),
+        (Plant::HoldsUpAnUpload, Pool::Streams, Some(HeldUp)),
         (Plant::InventsAnError, Pool::Cache, Some(UnexplainedFailure)),
         (Plant::HangsUp, Pool::Cache, Some(UnexplainedFailure)),
     ] {
@@ -94,7 +107,7 @@ async fn breaches_behind(plant: Plant, pool: Pool) -> BTreeSet<Breach> {
     }))
     .await;
     hop.abort();
-    let violations = check::violations(&ledger.records());
+    let violations = check::violations(&ledger.records(), backends.len());
     violations.iter().map(|found| found.breach).collect()
 }
 
@@ -102,6 +115,7 @@ struct Hop {
     plant: Plant,
     balancer: SocketAddr,
     last: Mutex<Option<Response<Bytes>>>,
+    has_held_up: AtomicBool,
 }
 
 impl Hop {
@@ -110,6 +124,7 @@ impl Hop {
             plant,
             balancer,
             last: Mutex::default(),
+            has_held_up: AtomicBool::new(false),
         });
         while let Ok((stream, _)) = socket.accept().await {
             let hop = hop.clone();
@@ -127,10 +142,28 @@ impl Hop {
             Plant::IgnoresTheKey => {
                 drop(head.headers.insert("x-key", head.headers["x-id"].clone()))
             }
+            Plant::SharesALogin => drop(
+                head.headers
+                    .insert("authorization", "NTLM 1".parse().unwrap()),
+            ),
+            Plant::RetriesEverywhere if head.method == "GET" => {
+                for key in 0..12 {
+                    let mut request = Request::from_parts(head.clone(), full(""));
+                    request.headers_mut().insert("x-key", key.into());
+                    send(self.balancer, request).await.unwrap();
+                }
+            }
             _ => {}
         }
+        let is_held = self.plant == Plant::HoldsUpAnUpload
+            && body.len() > 1
+            && !self.has_held_up.swap(true, SeqCst);
         let forward = async || {
-            let request = Request::from_parts(head.clone(), full(body.clone()));
+            let body = match is_held {
+                true => with_a_late_end(body.clone().into()),
+                false => full(body.clone()),
+            };
+            let request = Request::from_parts(head.clone(), body);
             send(self.balancer, request).await.unwrap()
         };
         if self.plant == Plant::SendsTwice {
@@ -156,12 +189,19 @@ impl Hop {
             _ => {}
         }
         let mut response = response.body(Bytes::from(body)).unwrap();
-        if self.plant == Plant::GivesTheLastResponse {
+        if self.plant == Plant::GivesTheLastResponse && reply.status == 200 {
             let last = self.last.lock().unwrap().replace(response.clone());
             response = last.unwrap_or(response);
         }
         Ok(response.map(full))
     }
+}
+
+fn with_a_late_end(mut body: Bytes) -> Body {
+    let end = body.split_off(1);
+    let end = stream::once(sleep(Duration::from_secs(3)).map(|()| end));
+    let parts = stream::iter([body]).chain(end);
+    BodyExt::boxed(StreamBody::new(parts.map(|part| Ok(Frame::data(part)))))
 }
 
 fn flip(body: &mut [u8]) {

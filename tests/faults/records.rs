@@ -8,6 +8,9 @@ use crate::payload::Received;
 /// How long after a key has moved, or a fault has ended, a balancer may still act on the old state.
 pub const WINDOW: Duration = Duration::from_millis(1500);
 
+/// By then both balancers must have a mended backend back, and have closed a silent connection.
+pub const LONGEST_FAULT: Duration = Duration::from_secs(30);
+
 #[derive(Default)]
 pub struct Records {
     pub calls: Vec<Call>,
@@ -23,6 +26,8 @@ pub type Time = Duration;
 pub struct Call {
     pub id: u64,
     pub kind: Kind,
+    pub quirk: Option<Quirk>,
+    pub client: u64,
     pub over_http2: bool,
     pub pool: Pool,
     pub key: u64,
@@ -41,16 +46,33 @@ pub enum Kind {
     Message { backend: usize },
 }
 
+/// What sets a request apart. None of these may harm another call.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Quirk {
+    /// Its handler drops the connection.
+    Drops,
+    /// It logs its client in with NTLM or Negotiate, for as long as the connection lasts.
+    LogsIn,
+    /// A large upload, which its backend leaves unread for some seconds.
+    Unread,
+    /// Its target has bytes at which an HTTP/2 backend closes the connection.
+    Unescaped,
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Pool {
     /// Fails over, and spills.
     Cache,
-    /// As `Cache`, with HTTP/2 to the backends.
+    /// As `Cache`, with HTTP/2 to the backends and a TCP probe.
     Streams,
     /// Waits for a key's one owner.
     Shards,
     /// Pins its keys.
     Rooms,
+    /// As `Rooms`, with HTTP/2 to the backends and a TCP probe.
+    Halls,
+    /// Fails over and never spills, with a TCP probe.
+    Homes,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -76,6 +98,8 @@ pub struct Visit {
     pub id: u64,
     pub backend: usize,
     pub at: Time,
+    /// The client that had logged in on this connection.
+    pub login: Option<u64>,
     pub body: Option<Received>,
     pub began_answer: Option<Time>,
 }
@@ -105,8 +129,16 @@ pub enum Trouble {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Ailment {
     Dies,
+    /// Its handlers wait, and it answers probes.
     Hangs,
+    /// Its kernel accepts connections, and nothing else happens.
+    Freezes,
+    /// It resets the connection of each request, and answers probes.
     Resets,
+    /// Its open HTTP/2 connections never say another word.
+    GoesSilent,
+    /// It leaves one new HTTP/2 connection without an answer.
+    StallsAHandshake,
     Flaps,
     ChangesAddress,
     /// It is taken out of the pools that fail over, and put back.
@@ -122,7 +154,27 @@ impl Records {
 }
 
 impl Pool {
-    pub const ALL: [Self; 4] = [Self::Cache, Self::Streams, Self::Shards, Self::Rooms];
+    pub const ALL: [Self; 6] = [
+        Self::Cache,
+        Self::Streams,
+        Self::Shards,
+        Self::Rooms,
+        Self::Halls,
+        Self::Homes,
+    ];
+
+    pub fn pins(self) -> bool {
+        matches!(self, Self::Rooms | Self::Halls)
+    }
+
+    pub fn speaks_http2(self) -> bool {
+        matches!(self, Self::Streams | Self::Halls)
+    }
+
+    /// Whether its members and their weights never change.
+    pub fn is_fixed(self) -> bool {
+        matches!(self, Self::Shards | Self::Homes)
+    }
 
     pub fn name(self) -> String {
         format!("{self:?}").to_lowercase()
@@ -131,7 +183,20 @@ impl Pool {
 
 impl Ailment {
     pub fn cuts_connections(self) -> bool {
-        !matches!(self, Self::Hangs | Self::Leaves)
+        self.refuses_connections() || self == Self::Resets
+    }
+
+    pub fn refuses_connections(self) -> bool {
+        matches!(self, Self::Dies | Self::Flaps | Self::ChangesAddress)
+    }
+
+    /// Whether the backend itself has failed, and not some of its requests or connections.
+    pub fn is_failure(self) -> bool {
+        self.refuses_connections() || self == Self::Freezes
+    }
+
+    pub fn moves_pins(self) -> bool {
+        self.is_failure() || self == Self::Leaves
     }
 }
 

@@ -13,20 +13,22 @@ use crate::director::{Director, watch_for_stalls};
 use crate::fleet::Fleet;
 use crate::footprint::Footprint;
 use crate::payload::Received;
-use crate::records::{Call, Ledger, Outcome, Pool, Records, Trouble};
+use crate::records::{Call, Ledger, Outcome, Pool, Quirk, Records, Trouble};
 use crate::support::PATIENCE;
 use crate::traffic::Traffic;
+
+const BACKENDS: usize = 6;
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
 #[ignore = "needs redis-server"]
 async fn faults_break_no_promise_with_a_store() {
     // Pins have the most to go wrong, so they get twice the traffic.
-    run(&[&Pool::ALL[..], &[Pool::Rooms]].concat()).await;
+    run(&[&Pool::ALL[..], &[Pool::Rooms, Pool::Halls]].concat()).await;
 }
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
 async fn faults_break_no_promise_without_pins() {
-    run(&[Pool::Cache, Pool::Streams, Pool::Shards]).await;
+    run(&[Pool::Cache, Pool::Streams, Pool::Shards, Pool::Homes]).await;
 }
 
 async fn run(pools: &[Pool]) {
@@ -35,7 +37,7 @@ async fn run(pools: &[Pool]) {
     println!("FAULT_SEED={seed} FAULT_SECONDS={seconds}");
     let (mut random, ledger) = (Rng::with_seed(seed), Ledger::new());
     let has_store = pools.contains(&Pool::Rooms);
-    let mut backends = join_all((0..6).map(|index| Backend::start(index, &ledger))).await;
+    let mut backends = join_all((0..BACKENDS).map(|index| Backend::start(index, &ledger))).await;
     let fleet = Fleet::start(&backends, has_store).await;
     let base = Footprint::of(&fleet.balancers[0]).await;
 
@@ -63,17 +65,28 @@ async fn run(pools: &[Pool]) {
 
 fn judge(records: &Records, pools: &[Pool]) {
     summarise(records);
-    let violations = check::violations(records);
-    for violation in violations.iter().take(20) {
-        println!("{:?}: {}", violation.breach, violation.evidence);
+    let violations = check::violations(records, BACKENDS);
+    let mut counts = BTreeMap::<_, u32>::new();
+    for violation in &violations {
+        let count = counts.entry(violation.breach).or_default();
+        *count += 1;
+        if *count <= 8 {
+            println!("{:?}: {}", violation.breach, violation.evidence);
+        }
     }
-    assert_eq!(violations.len(), 0, "promises were broken");
+    assert!(counts.is_empty(), "promises were broken: {counts:?}");
 
     // A run in which nothing got through, or nothing went wrong, would show nothing.
     let succeeded = |call: &&Call| ending(call) == "answered";
     let successes: Vec<_> = records.calls.iter().filter(succeeded).collect();
     assert!(successes.len() > records.calls.len() / 2);
     assert!(records.calls.iter().any(|call| ending(call) == "lost"));
+    for quirk in [Quirk::LogsIn, Quirk::Unread, Quirk::Unescaped] {
+        assert!(
+            successes.iter().any(|call| call.quirk == Some(quirk)),
+            "{quirk:?}"
+        );
+    }
     for pool in pools {
         for over_http2 in [false, true] {
             let is_such = |call: &&Call| call.pool == *pool && call.over_http2 == over_http2;
@@ -98,6 +111,8 @@ fn summarise(records: &Records) {
     }
     println!("{} calls: {endings:?}", records.calls.len());
     println!("{} faults: {faults:?}", records.faults.len());
+    let longest = (records.faults.iter()).max_by_key(|fault| fault.until - fault.from);
+    println!("the longest: {longest:?}");
 }
 
 fn ending(call: &Call) -> &str {

@@ -20,7 +20,7 @@ use tokio_tungstenite::tungstenite::{self, Message};
 use tokio_tungstenite::{WebSocketStream, client_async};
 
 use crate::payload::{Payload, Received, from_message, to_message};
-use crate::records::{Call, Kind, Ledger, Outcome, Pool};
+use crate::records::{Call, Kind, Ledger, Outcome, Pool, Quirk};
 use crate::support::{Body, PATIENCE, full};
 
 /// One balancer process, as those outside it know it.
@@ -43,15 +43,16 @@ impl Traffic {
     pub fn start(random: &mut Rng, pools: &[Pool], doors: &Doors, ledger: &Ledger) -> Self {
         let (stop, mut clients) = (watch::Sender::new(false), JoinSet::new());
         let shared = Arc::default();
-        for index in 0..48 {
+        for index in 0..50 {
             let mut client = Client::new(random, pools, doors.clone(), ledger);
             client.http2 = (index % 3 == 1).then(|| Arc::clone(&shared));
             let stop = stop.subscribe();
             clients.spawn(async move {
                 while !*stop.borrow() {
                     client.rest().await;
-                    match index % 3 {
-                        2 => client.converse().await,
+                    match index {
+                        48.. => client.upload_unread().await,
+                        _ if index % 3 == 2 => client.converse().await,
                         _ => client.request().await,
                     }
                 }
@@ -67,6 +68,7 @@ impl Traffic {
 }
 
 pub struct Client {
+    number: u64,
     random: Rng,
     pools: Vec<Pool>,
     doors: Doors,
@@ -83,6 +85,7 @@ type Attempt = Result<Outcome, Box<dyn Error + Send + Sync>>;
 impl Client {
     pub fn new(random: &mut Rng, pools: &[Pool], doors: Doors, ledger: &Ledger) -> Self {
         Self {
+            number: random.u64(..),
             random: random.fork(),
             pools: pools.to_vec(),
             doors,
@@ -95,7 +98,14 @@ impl Client {
     pub async fn request(&mut self) {
         let kinds = [Kind::Get, Kind::Get, Kind::Put, Kind::Post, Kind::Post];
         let kind = self.random.choice(kinds).unwrap();
-        let (call, door) = self.plan(kind);
+        let (mut call, door) = self.plan(kind);
+        call.quirk = match (self.random.u8(..16), call.pool.speaks_http2()) {
+            // Over HTTP/2 a backend would end other clients' streams with the connection.
+            (0, false) => Some(Quirk::Drops),
+            (1, false) if !call.over_http2 => Some(Quirk::LogsIn),
+            (0, true) => Some(Quirk::Unescaped),
+            _ => None,
+        };
         let (patience, otherwise) = match self.random.u8(..25) {
             0 => (
                 Duration::from_millis(self.random.u64(..20)),
@@ -105,6 +115,15 @@ impl Client {
         };
         let attempt = timeout(patience, self.exchange(&call, door)).await;
         self.record(call, attempt.unwrap_or(Ok(otherwise)));
+    }
+
+    async fn upload_unread(&mut self) {
+        let (mut call, door) = self.plan(Kind::Post);
+        if call.pool.speaks_http2() {
+            call.quirk = Some(Quirk::Unread);
+        }
+        let attempt = timeout(PATIENCE, self.exchange(&call, door)).await;
+        self.record(call, attempt.unwrap_or(Ok(Outcome::Stuck)));
     }
 
     async fn exchange(&mut self, call: &Call, door: Door) -> Attempt {
@@ -118,13 +137,30 @@ impl Client {
                 _ => Method::POST,
             };
         }
+        let mut path = format!("/{}", call.pool.name());
+        match call.quirk {
+            Some(Quirk::Drops) => path += "/drop",
+            Some(Quirk::Unescaped) => path += "/café",
+            Some(Quirk::Unread) => {
+                path += "/unread";
+                request.headers_mut().remove("content-length");
+                // Twice the window of a backend's connection.
+                *request.body_mut() = full(vec![0; 2 << 20]);
+            }
+            Some(Quirk::LogsIn) => {
+                let scheme = self.random.choice(["NTLM", "Negotiate"]).unwrap();
+                let login = format!("{scheme} {}", call.client).parse()?;
+                request.headers_mut().insert("authorization", login);
+            }
+            None => {}
+        }
         let mut used = None;
         let response = if let Some(shared) = &self.http2 {
-            *request.uri_mut() = format!("http://test/{}", call.pool.name()).parse()?;
+            *request.uri_mut() = format!("http://test{path}").parse()?;
             let mut sender = http2_sender(shared, door).await?;
             sender.send_request(request).await?
         } else {
-            *request.uri_mut() = format!("/{}", call.pool.name()).parse()?;
+            *request.uri_mut() = path.parse()?;
             request.headers_mut().insert("host", "test".parse()?);
             let sender = used.insert(self.http1_sender(door).await?);
             sender.send_request(request).await?
@@ -185,6 +221,8 @@ impl Client {
         let call = Call {
             id: self.random.u64(..),
             kind,
+            quirk: None,
+            client: self.number,
             over_http2: self.http2.is_some(),
             pool: *self.random.choice(&self.pools).unwrap(),
             key: sent.as_secs() + self.random.u64(..16),
