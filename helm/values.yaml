@@ -12,7 +12,8 @@ config:
   log:
     format: json
   limits:
-    # What fits in resources.limits.memory, at up to 40 KiB each. Raise the two together.
+    # What fits in resources.limits.memory, at 400 KiB for a stalled transfer and its sockets.
+    # Raise the two together.
     connections: 10000
   # Helm would merge a pool written here into yours. So this is empty, and while it stays empty
   # the chart uses this example:
@@ -58,7 +59,7 @@ resources:
     cpu: 250m
     memory: 128Mi
   limits:
-    memory: 512Mi
+    memory: 4Gi
 
 service:
   type: ClusterIP

@@ -18,6 +18,7 @@ from processes import LOAD_CORE, Address, Process, free_ports, running
 from proxies import Setup
 
 PEERS = {"HAProxy": proxies.haproxy, "nginx": proxies.nginx}
+TRUST = {"ca": "tls.crt", "server_name": "bench"}
 REQUESTS = {
     "download": b"GET / HTTP/1.1\r\nHost: bench\r\n\r\n",
     "upload": b"POST / HTTP/1.1\r\nHost: bench\r\n" + stalling.LENGTH,
@@ -75,7 +76,7 @@ def each_pair(binary: Path, folder: Path, count: int) -> None:
         cases += [Case(kind, 1, 256, client, backend)] * (client == "http2")
         cells = []
         for case in cases:
-            pool = {"protocol": backend, **({"tls": {"ca": "tls.crt", "server_name": "bench"}} if case.backend_tls else {})}
+            pool = {"protocol": backend, "timeouts": {"connect": "30s"}, **({"tls": TRUST} if case.backend_tls else {})}
             cells.append(measure(proxies.ringbolt(binary, pool), folder, case))
         print(f"| {client} | {backend} | {kind} | {' | '.join(cells)} |", flush=True)
 
@@ -83,7 +84,8 @@ def each_pair(binary: Path, folder: Path, count: int) -> None:
 @contextmanager
 def stalling_backend(folder: Path, tls: bool) -> Iterator[Address]:
     [port] = free_ports(1)
-    command = [sys.executable, stalling.__file__, str(port), *[folder / "tls.crt", folder / "tls.crt.key"] * tls]
+    identity = [f"{folder}/tls.crt", f"{folder}/tls.crt.key"] * tls
+    command = [sys.executable, stalling.__file__, str(port), *identity]
     with running(LOAD_CORE, command, folder / "stalling.log", lambda: any(row[0] == port for row in sockets())):
         yield "127.0.0.1", port
 

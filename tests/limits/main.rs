@@ -9,6 +9,7 @@ mod messages;
 mod paths;
 mod sizes;
 mod slow;
+mod stalled;
 
 use std::process::Command;
 

@@ -83,9 +83,9 @@ pub(crate) enum Speed {
 impl Speed {
     pub(crate) fn of(lap: Duration) -> Self {
         match lap.as_millis() {
-            ..100 => Self::Fast,
-            100..1000 => Self::Middling,
-            1000.. => Self::Slow,
+            ..500 => Self::Fast,
+            500..2000 => Self::Middling,
+            2000.. => Self::Slow,
         }
     }
 }
