@@ -13,6 +13,8 @@ use std::time::{Duration, Instant};
 use futures_util::task::AtomicWaker;
 use tokio::time::{Sleep, sleep_until};
 
+use super::Ceiling;
+
 /// There is one for each HTTP/1 connection, and one for each HTTP/2 stream.
 pub(crate) struct Activity {
     pub(crate) phase: Cell<Phase>,
@@ -22,6 +24,8 @@ pub(crate) struct Activity {
     pub(crate) patience: Cell<Duration>,
     /// Whether some of the request's body is still to be read from the client.
     pub(crate) body_unread: Cell<bool>,
+    /// For the buffer of its response.
+    pub(crate) ceiling: Cell<Ceiling>,
     cutoff: RefCell<Option<Arc<Cutoff>>>,
     cut_at: Cell<Option<Instant>>,
     expiry: Cell<Option<Expiry>>,
@@ -51,6 +55,7 @@ impl Activity {
             progress: Cell::new(now),
             patience: Cell::new(patience),
             body_unread: Cell::new(false),
+            ceiling: Cell::default(),
             cutoff: RefCell::default(),
             cut_at: Cell::default(),
             expiry: Cell::default(),

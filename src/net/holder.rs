@@ -13,7 +13,7 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, ReadBuf};
 use tokio::task::coop::unconstrained;
 
 use super::Wire;
-use super::buffers::Pace;
+use super::buffers::{Ceiling, Pace};
 
 #[derive(Clone)]
 pub(crate) struct Holder(Rc<RefCell<Held>>);
@@ -41,6 +41,12 @@ impl Holder {
 
     pub(crate) fn put(&self, wire: Wire) {
         self.0.borrow_mut().wire = Some(wire);
+        self.limit_reads(Ceiling::default());
+    }
+
+    /// Lasts until the next wire.
+    pub(crate) fn limit_reads(&self, ceiling: Ceiling) {
+        self.0.borrow_mut().pace.ceiling = ceiling;
     }
 
     /// A wire that has not been given all that was written is of no more use, and is closed.

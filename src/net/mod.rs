@@ -14,7 +14,7 @@ use std::time::Duration;
 use socket2::{SockRef, TcpKeepalive};
 
 pub(crate) use self::activity::{Activity, Cutoff, Expiry, Phase};
-pub(crate) use self::buffers::{Gate, Grant, Laps, Speed, halvings};
+pub(crate) use self::buffers::{Ceiling, Gate, Grant, Laps, Speed, halvings};
 pub(crate) use self::holder::Holder;
 pub(crate) use self::send_queue::Ends;
 pub(crate) use self::stream::Stream;

@@ -30,6 +30,7 @@ impl ResponseBody {
         mut exchange: Exchange,
     ) -> Response<Self> {
         exchange.responded(response.status());
+        response.body().limit_reads(exchange.activity.ceiling.get());
         response.map(|download| Self {
             source: Source::Backend(download),
             exchange: Some(exchange),

@@ -19,7 +19,7 @@ use hyper_util::rt::TokioIo;
 
 use super::connection::Connection;
 use super::tail::Tail;
-use crate::net::{Activity, Ends, Phase};
+use crate::net::{Activity, Ceiling, Ends, Phase};
 use crate::proxy::{self, Client};
 
 const MAX_STREAMS: u32 = 256;
@@ -52,6 +52,7 @@ pub(super) async fn serve(connection: &mut Connection) {
     };
     let service = service_fn(|mut request: Request<_>| {
         let stream = Rc::new(Activity::new(activity.progress.get(), idle));
+        stream.ceiling.set(Ceiling::of_stream(streams.open.get()));
         let tail = Tail::new(stream.clone());
         let upgrade =
             (request.method() == Method::CONNECT).then(|| hyper::upgrade::on(&mut request));

@@ -14,7 +14,7 @@ use tokio::task::AbortHandle;
 use super::http1::Http1;
 use super::http2::Answer;
 use super::link::Link;
-use crate::net::{Activity, Gate, Wire};
+use crate::net::{Activity, Ceiling, Gate, Wire};
 
 /// Dropping it before its end closes the connection or resets the stream, which cancels the
 /// backend's work.
@@ -55,6 +55,12 @@ impl Download {
 
     pub(crate) fn reuse_for(&mut self, link: Rc<Link>, keep_alive: Duration) {
         self.reuse = (!keep_alive.is_zero()).then_some((link, keep_alive));
+    }
+
+    pub(crate) fn limit_reads(&self, ceiling: Ceiling) {
+        if let Source::Http1(_, Some(connection)) = &self.source {
+            connection.limit_reads(ceiling);
+        }
     }
 
     /// Whether the connection has yet to send some of the request.

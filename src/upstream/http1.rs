@@ -20,7 +20,7 @@ use tokio::task::coop::unconstrained;
 use super::error::{Delivery, Fault, UpstreamError};
 use super::relay::Relay;
 use super::{MAX_RESPONSE_HEAD, RequestBody};
-use crate::net::{Holder, Stream, Traffic, Wire};
+use crate::net::{Ceiling, Holder, Stream, Traffic, Wire};
 
 /// The most header lines that a response may have. hyper reserves room for them, and touches only what it uses.
 const MAX_RESPONSE_LINES: usize = 1000;
@@ -141,6 +141,10 @@ impl Http1 {
     pub(super) fn into_upgraded(mut self) -> Option<Wire> {
         self.drive();
         self.socket.take().filter(|_| self.driver.is_none())
+    }
+
+    pub(super) fn limit_reads(&self, ceiling: Ceiling) {
+        self.socket.limit_reads(ceiling);
     }
 
     pub(super) fn is_sending(&self) -> bool {

@@ -9,10 +9,10 @@ mod pace;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 pub(crate) use self::gate::Gate;
-pub(crate) use self::pace::{Laps, Pace, Speed};
+pub(crate) use self::pace::{Ceiling, Laps, Pace, Speed};
 
 /// What all the grown buffers of the process may hold together.
-const BUDGET: usize = 32 << 20;
+const BUDGET: usize = 64 << 20;
 static FREE: AtomicUsize = AtomicUsize::new(BUDGET);
 
 /// A part of the budget, given back when dropped.

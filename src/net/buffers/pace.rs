@@ -6,17 +6,18 @@ use super::{Grant, halvings};
 
 pub(crate) struct Pace {
     buffer: usize,
+    pub(crate) ceiling: Ceiling,
     grant: Grant,
     laps: Laps,
 }
 
 impl Pace {
     const SMALL: usize = 16 << 10;
-    const LARGE: usize = 256 << 10;
+    const LARGE: usize = 512 << 10;
 
     /// hyper doubles a buffer that a read has filled.
     pub(crate) fn longest_read(&self) -> usize {
-        self.buffer - 1
+        self.buffer.min(self.ceiling.0) - 1
     }
 
     pub(crate) fn note_read(&mut self, length: usize) {
@@ -31,7 +32,7 @@ impl Pace {
     fn adjust(&mut self, speed: Speed) {
         match speed {
             Speed::Fast => {
-                self.buffer = halvings(Self::LARGE, Self::SMALL)
+                self.buffer = halvings(self.ceiling.0, Self::SMALL)
                     .find(|&size| self.grant.grow_to(size))
                     .unwrap_or(Self::SMALL);
             }
@@ -47,9 +48,28 @@ impl Default for Pace {
     fn default() -> Self {
         Self {
             buffer: Self::SMALL,
+            ceiling: Ceiling::default(),
             grant: Grant::default(),
             laps: Laps::default(),
         }
+    }
+}
+
+/// The most that one transfer's buffer may grow to.
+#[derive(Clone, Copy)]
+pub(crate) struct Ceiling(usize);
+
+impl Ceiling {
+    /// For an HTTP/2 stream beside `others`. It is written a frame at a time and gains less from
+    /// large reads, and one connection must not take the whole budget.
+    pub(crate) fn of_stream(others: u32) -> Self {
+        Self(if others < 64 { 64 << 10 } else { Pace::SMALL })
+    }
+}
+
+impl Default for Ceiling {
+    fn default() -> Self {
+        Self(Pace::LARGE)
     }
 }
 
