@@ -109,10 +109,14 @@ impl Wire {
         let _ = SockRef::from(self.stream.tcp()).set_linger(resets.then_some(Duration::ZERO));
     }
 
-    fn note_write(&mut self, written: Poll<io::Result<usize>>) -> Poll<io::Result<usize>> {
+    /// Comes before the write, since the process could die right after it.
+    fn prepare_write(&mut self) {
         if self.traffic.ends_by_close.get() && !self.resets_on_close {
             self.reset_on_close(true);
         }
+    }
+
+    fn note_write(&mut self, written: Poll<io::Result<usize>>) -> Poll<io::Result<usize>> {
         self.traffic.unflushed.set(true);
         match written {
             Poll::Ready(Ok(1..)) => self.traffic.wrote.set(true),
@@ -155,6 +159,7 @@ impl AsyncWrite for Wire {
         cx: &mut Context<'_>,
         buf: &[u8],
     ) -> Poll<io::Result<usize>> {
+        self.prepare_write();
         let written = Pin::new(&mut self.stream).poll_write(cx, buf);
         self.note_write(written)
     }
@@ -164,6 +169,7 @@ impl AsyncWrite for Wire {
         cx: &mut Context<'_>,
         bufs: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
+        self.prepare_write();
         let written = Pin::new(&mut self.stream).poll_write_vectored(cx, bufs);
         self.note_write(written)
     }

@@ -158,20 +158,25 @@ async fn stalled_streams_stall_no_other_on_either_connection() {
     let (mut client, mut stalled) = (pairing.client().await, Vec::new());
     let bulk = bytes::Bytes::from(noise(4 << 20));
     let post = || http::Request::post("/").body(full(bulk.clone())).unwrap();
-    for _ in 0..8 {
+    for uploads in [false, true] {
+        for _ in 0..8 {
+            let response = client
+                .send(if uploads { post() } else { plain_get() })
+                .await;
+            let call = pairing.backend.next().await;
+            call.reply
+                .send(http::Response::new(full(bulk.clone())))
+                .unwrap();
+            stalled.push((call.body, response.head().await));
+        }
         let response = client.send(post()).await;
-        let call = pairing.backend.next().await;
-        call.reply
-            .send(http::Response::new(full(bulk.clone())))
-            .unwrap();
-        stalled.push((call.body, response.head().await));
+        let mut call = pairing.backend.next().await;
+        // Only unread uploads make others leave a backend's connection.
+        assert!(uploads || call.connection == 0);
+        assert!(rest(&mut call.body).await.unwrap().0 == bulk);
+        call.answer(bulk.clone());
+        assert!(response.reply().await.body == bulk);
     }
-    let response = client.send(post()).await;
-    let mut call = pairing.backend.next().await;
-    assert_eq!(call.connection, 0);
-    assert!(rest(&mut call.body).await.unwrap().0 == bulk);
-    call.answer(bulk.clone());
-    assert!(response.reply().await.body == bulk);
 }
 
 #[tokio::test]
