@@ -50,6 +50,8 @@ pub(crate) struct Generation {
     pub(crate) pools: Vec<Arc<Pool>>,
     /// For each route, its place in `pools`.
     pub(crate) route_pools: Vec<usize>,
+    /// The place of the pool that serves when there are no routes.
+    pub(crate) entrance: usize,
     /// One for each socket that the process has bound.
     pub(crate) listeners: Vec<Listener>,
     pub(crate) admin_token: Option<String>,
@@ -105,7 +107,11 @@ impl Balancer {
 
 impl Generation {
     pub(crate) fn pool(&self, name: &str) -> Option<&Arc<Pool>> {
-        position(&self.pools, name).map(|index| &self.pools[index])
+        self.position(name).map(|index| &self.pools[index])
+    }
+
+    pub(crate) fn position(&self, name: &str) -> Option<usize> {
+        position(&self.pools, name)
     }
 }
 
@@ -177,7 +183,11 @@ impl Prepared {
             .iter()
             .filter_map(|route| position(&pools, &route.pool))
             .collect();
+        let entrance = config.only_entrance();
         Generation {
+            entrance: entrance
+                .and_then(|name| position(&pools, name))
+                .unwrap_or(0),
             config,
             pools,
             route_pools,

@@ -8,6 +8,7 @@ use http::HeaderValue;
 use parking_lot::Mutex;
 use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 
+use super::Place;
 use crate::config::Address;
 use crate::stats::{PerThread, Tally};
 
@@ -18,6 +19,8 @@ pub(crate) struct Backend {
     /// The last known address, which a handoff names even after the backend has left.
     pub(crate) address: Mutex<Address>,
     pub(crate) in_flight: AtomicU32,
+    /// How much of `max_in_flight` is taken.
+    pub(super) places: AtomicU32,
     pub(crate) tunnels: AtomicU32,
     pub(crate) pins: AtomicU32,
     /// Failed connects since its last response.
@@ -41,6 +44,7 @@ impl Backend {
                 .expect("control bytes have just been encoded"),
             address: Mutex::new(address.clone()),
             in_flight: AtomicU32::new(0),
+            places: AtomicU32::new(0),
             tunnels: AtomicU32::new(0),
             pins: AtomicU32::new(0),
             strikes: AtomicU32::new(0),
@@ -69,6 +73,7 @@ impl Backend {
         self.pool_in_flight.fetch_add(1, Relaxed);
         Load {
             backend: self.clone(),
+            place: None,
             is_counted: true,
             is_tunnel: false,
         }
@@ -78,6 +83,7 @@ impl Backend {
 /// One request's part in its backend's load, given back on drop however the request ends.
 pub(crate) struct Load {
     pub(crate) backend: Arc<Backend>,
+    pub(crate) place: Option<Place>,
     is_counted: bool,
     is_tunnel: bool,
 }
@@ -97,6 +103,7 @@ impl Load {
         if std::mem::take(&mut self.is_counted) {
             self.backend.in_flight.fetch_sub(1, Relaxed);
             self.backend.pool_in_flight.fetch_sub(1, Relaxed);
+            self.place = None;
         }
     }
 }

@@ -4,7 +4,9 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use http::HeaderValue;
+use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 
+use super::backups::Backups;
 use super::{Ask, Backend, Member, Obstacle, Pick, Reason, Snapshot};
 use crate::config::OnFailure;
 use crate::ring::Ring;
@@ -13,6 +15,7 @@ use crate::ring::Ring;
 #[derive(Clone)]
 pub(super) struct Past {
     ring: Arc<Ring>,
+    backups: Option<Arc<Backups>>,
     replicas: Option<usize>,
     /// The members that owned their keys, in the ring's order.
     owners: Arc<[Option<Owner>]>,
@@ -44,7 +47,12 @@ impl Snapshot {
                     .replicas(ask.position, count)
                     .into_iter()
                     .find_map(owner),
-                None => past.ring.preference(ask.position).find_map(owner),
+                None => (past.ring.preference(ask.position).find_map(owner)).or_else(|| {
+                    past.backups
+                        .as_ref()?
+                        .preference(ask.position)
+                        .find_map(owner)
+                }),
             }
         });
         previous_backend_header(
@@ -104,6 +112,7 @@ pub(super) fn history(last: &Snapshot, next: &Snapshot, now: Instant) -> Vec<Pas
     };
     let replaced = has_changed.then(|| Past {
         ring: last.live_ring().clone(),
+        backups: last.backups.clone(),
         replicas: last.config.replicas(),
         owners: last.members.iter().enumerate().map(owner).collect(),
         // Under slow start the last key moves only at its end.
@@ -113,10 +122,14 @@ pub(super) fn history(last: &Snapshot, next: &Snapshot, now: Instant) -> Vec<Pas
     replaced.into_iter().chain(older).take(KEPT).collect()
 }
 
-/// `NAME; address="HOST:PORT"`
+/// `NAME; address="HOST:PORT"`, or `NAME; address="unix:PATH"`
 pub(crate) fn previous_backend_header(backend: &Backend) -> Option<HeaderValue> {
+    const UNQUOTABLE: &AsciiSet = &CONTROLS.add(b'"').add(b'\\').add(b'%');
     let address = backend.address.lock();
-    let address = crate::config::Address::new(&address.host, address.port);
+    let address = match address.unix_path() {
+        Some(_) => utf8_percent_encode(&address.to_string(), UNQUOTABLE).to_string(),
+        None => crate::config::Address::new(&address.host, address.port).to_string(),
+    };
     format!("{}; address=\"{address}\"", backend.header.to_str().ok()?)
         .try_into()
         .ok()

@@ -1,8 +1,10 @@
 //! The pick: which backend takes a request, given the ring, health, load and the time.
 
 mod backend;
+mod backups;
 mod handoff;
 mod pick;
+mod queue;
 
 use std::borrow::Cow;
 use std::sync::Arc;
@@ -13,9 +15,11 @@ use ahash::AHashMap;
 use http::HeaderValue;
 
 pub(crate) use self::backend::{Backend, Load};
+use self::backups::Backups;
 use self::handoff::Past;
 pub(crate) use self::handoff::previous_backend_header;
 pub(crate) use self::pick::{Ask, Obstacle, Pick, Reason, Refusal};
+pub(crate) use self::queue::{Place, Queue};
 use crate::config::{self, BoundedLoad, State, WhenAllDown};
 use crate::ring::{self, Layout, Ring, RingError};
 use crate::upstream::{Endpoint, Transport};
@@ -33,11 +37,14 @@ pub(crate) struct Snapshot {
     pub(crate) in_flight: Arc<AtomicU32>,
     /// The ring without its unusable members, for layouts that are rebuilt on failure.
     rebuilt: Option<Arc<Ring>>,
+    backups: Option<Arc<Backups>>,
+    /// Whether only backups are usable.
+    is_on_backups: bool,
     by_name: AHashMap<Arc<str>, usize>,
     bound: Option<BoundedLoad>,
     /// What keeps each member from taking any new key.
     obstacles: Vec<Option<Obstacle>>,
-    /// Each member's share of the usable weight.
+    /// Each member's share of the usable weight, among the backups or among the others.
     shares: Vec<f64>,
     ignores_health: bool,
     past: Vec<Past>,
@@ -192,23 +199,28 @@ impl Snapshot {
                 ring.members()[index].weight
             }
         };
-        let usable: f64 = (0..members.len())
-            .filter(|&index| obstacles[index].is_none())
-            .map(weight)
-            .sum();
+        let backups = Backups::of(&config, &ring).map(Arc::new);
+        let is_backup = |index: usize| backups.as_ref().is_some_and(|it| it.has(index));
+        let usable: [f64; 2] = [false, true].map(|of_backups| {
+            (0..members.len())
+                .filter(|&index| obstacles[index].is_none() && is_backup(index) == of_backups)
+                .map(weight)
+                .sum()
+        });
         let shares = (0..members.len())
-            .map(|index| (weight(index) / usable).min(1.0))
+            .map(|index| (weight(index) / usable[usize::from(is_backup(index))]).min(1.0))
             .collect();
 
         let absent: Vec<_> = obstacles
             .iter()
             .map(|obstacle| !matches!(obstacle, None | Some(Obstacle::Readdressed)))
             .collect();
-        let needs_rebuild = ring.layout().rebuilds_on_failure()
-            && absent.contains(&true)
-            && absent.contains(&false);
+        let has = |wanted| (0..absent.len()).any(|at| !is_backup(at) && absent[at] == wanted);
+        let needs_rebuild = ring.layout().rebuilds_on_failure() && has(true) && has(false);
         Self {
             rebuilt: needs_rebuild.then(|| Arc::new(ring.without(&absent))),
+            is_on_backups: !has(false),
+            backups,
             by_name: members
                 .iter()
                 .enumerate()
@@ -239,7 +251,20 @@ impl Snapshot {
 
     /// Whether a member takes new keys.
     pub(crate) fn is_usable(&self, index: usize) -> bool {
-        self.obstacles[index].is_none()
+        self.obstacles[index].is_none() && (self.is_on_backups || !self.is_backup(index))
+    }
+
+    pub(crate) fn has_usable(&self) -> bool {
+        self.obstacles.contains(&None)
+    }
+
+    pub(crate) fn is_backup(&self, index: usize) -> bool {
+        self.backups.as_ref().is_some_and(|it| it.has(index))
+    }
+
+    /// The backups, in the order in which `position` prefers them.
+    pub(crate) fn backups_for(&self, position: ring::Position) -> impl Iterator<Item = usize> {
+        (self.backups.iter()).flat_map(move |backups| backups.preference(position))
     }
 
     /// The count of requests in flight at which a member takes no more, if loads are bounded.
@@ -250,7 +275,8 @@ impl Snapshot {
         let fair = (factor * self.shares[index] * with_this_one - 1e-9)
             .ceil()
             .max(1.0);
-        Some((fair as u32).saturating_add(headroom))
+        let cap = (fair as u32).saturating_add(headroom);
+        Some((self.config.max_in_flight).map_or(cap, |max| cap.min(max.get())))
     }
 }
 

@@ -22,6 +22,8 @@ pub(crate) struct Ask<'a> {
     /// The backends that this request has already failed on.
     pub(crate) failed: &'a [Arc<Backend>],
     pub(crate) may_spill: bool,
+    /// A backend on which it has been given a place. It is taken if the request could spill there.
+    pub(crate) offer: Option<&'a Arc<Backend>>,
     pub(crate) now: Instant,
 }
 
@@ -76,8 +78,13 @@ impl Ask<'_> {
             position,
             failed: &[],
             may_spill: true,
+            offer: None,
             now,
         }
+    }
+
+    fn is_offered(&self, backend: &Arc<Backend>) -> bool {
+        self.offer.is_some_and(|offer| Arc::ptr_eq(offer, backend))
     }
 
     pub(crate) fn has_failed_on(&self, backend: &Arc<Backend>) -> bool {
@@ -138,7 +145,7 @@ impl Snapshot {
     pub(crate) fn explain(
         &self,
         ask: &Ask<'_>,
-        passed_over: impl FnMut(usize, Obstacle),
+        mut passed_over: impl FnMut(usize, Obstacle),
     ) -> Result<Pick, Refusal> {
         if !self.is_settled {
             return Err(Refusal::Undecided);
@@ -149,32 +156,53 @@ impl Snapshot {
                 ask,
                 passed_over,
             ),
-            None => self.walk(self.live_ring().preference(ask.position), ask, passed_over),
+            None => {
+                let list = self.live_ring().preference(ask.position);
+                match self.walk(list, ask, &mut passed_over) {
+                    Err(Refusal::AllDown) if self.backups.is_some() => {
+                        self.walk_backups(ask, &mut passed_over)
+                    }
+                    outcome => outcome,
+                }
+            }
         }
+    }
+
+    /// The backends that a request could spill to, or be sent to if it has no key.
+    pub(crate) fn candidates(&self, ask: &Ask<'_>, has_key: bool) -> Vec<Arc<Backend>> {
+        let mut list = match self.config.replicas().filter(|_| has_key) {
+            Some(count) => self.ring.replicas(ask.position, count),
+            None => self.live_ring().preference(ask.position).collect(),
+        };
+        let may_serve = |&index: &usize| {
+            use Obstacle::{Terminating, Warming};
+            matches!(
+                self.obstacle(index, ask),
+                None | Some(Warming | Terminating)
+            )
+        };
+        if !list.iter().any(may_serve) {
+            list = self.backups_for(ask.position).collect();
+        }
+        // Slow start goes by the key, and a request without one has none to go by.
+        let can_take = |&index: &usize| match self.obstacle(index, ask) {
+            Some(Obstacle::Warming) => !has_key,
+            obstacle => obstacle.is_none(),
+        };
+        let backend = |index: usize| self.members[index].backend.clone();
+        list.into_iter().filter(can_take).map(backend).collect()
     }
 
     /// For a request without a key: the least loaded of a few usable members.
     ///
     /// They are met from a random `position`, so idle backends share such requests by weight.
     pub(crate) fn choose_least_loaded(&self, ask: &Ask<'_>) -> Result<Choice<'_>, Refusal> {
-        const SAMPLE: usize = 16;
-        let candidates = |obstacle| {
-            let all = self.live_ring().preference(ask.position);
-            all.filter(move |&index| self.obstacle(index, ask) == obstacle)
-        };
-        let mut lightest = None;
-        for index in candidates(None).take(SAMPLE) {
-            lightest = Some(self.lighter(lightest, index));
-            if self.members[index].backend.in_flight.load(Relaxed) == 0 {
-                break;
-            }
-        }
-        let last_resorts = [Obstacle::Warming, Obstacle::Terminating];
-        let Some(index) = lightest.or_else(|| {
-            last_resorts
-                .into_iter()
-                .find_map(|kind| candidates(Some(kind)).next())
-        }) else {
+        let offered = ask.offer.and_then(|offer| self.index_of(&offer.name));
+        let Some(index) = offered
+            .filter(|&index| self.obstacles[index].is_none())
+            .or_else(|| self.least_loaded(|| self.live_ring().preference(ask.position), ask))
+            .or_else(|| self.least_loaded(|| self.backups_for(ask.position), ask))
+        else {
             let is_undecided = !self.is_settled
                 || self
                     .members
@@ -226,6 +254,37 @@ impl Snapshot {
         }
     }
 
+    fn least_loaded<I>(&self, list: impl Fn() -> I, ask: &Ask<'_>) -> Option<usize>
+    where
+        I: Iterator<Item = usize>,
+    {
+        const SAMPLE: usize = 16;
+        let candidates =
+            |obstacle| list().filter(move |&index| self.obstacle(index, ask) == obstacle);
+        let mut lightest = None;
+        for index in candidates(None).take(SAMPLE) {
+            lightest = Some(self.lighter(lightest, index));
+            if self.members[index].backend.in_flight.load(Relaxed) == 0 {
+                break;
+            }
+        }
+        let mut last_resorts = [Obstacle::Warming, Obstacle::Terminating].into_iter();
+        lightest.or_else(|| last_resorts.find_map(|kind| candidates(Some(kind)).next()))
+    }
+
+    #[cold]
+    fn walk_backups(
+        &self,
+        ask: &Ask<'_>,
+        passed_over: &mut dyn FnMut(usize, Obstacle),
+    ) -> Result<Pick, Refusal> {
+        let mut pick = self.walk(self.backups_for(ask.position), ask, passed_over)?;
+        if pick.reason == Reason::Home {
+            pick.reason = Reason::Failover;
+        }
+        Ok(pick)
+    }
+
     fn walk(
         &self,
         list: impl Iterator<Item = usize>,
@@ -246,7 +305,11 @@ impl Snapshot {
                 .cap(index)
                 .filter(|_| ask.may_spill)
                 .unwrap_or(u32::MAX);
-            let is_full = || self.members[index].backend.in_flight.load(Relaxed) >= cap;
+            // With an offer, every other backend counts as full: its places may be spoken for.
+            let is_full = || {
+                self.members[index].backend.in_flight.load(Relaxed) >= cap
+                    || (ask.offer.is_some() && cap != u32::MAX)
+            };
             let Some(obstacle) = self
                 .obstacle(index, ask)
                 .or_else(|| is_full().then_some(Obstacle::Full))
@@ -267,6 +330,10 @@ impl Snapshot {
                 Obstacle::New | Obstacle::Readdressed => refusal = Refusal::Undecided,
                 Obstacle::Warming => warming = warming.or(Some(index)),
                 Obstacle::Terminating => terminating = terminating.or(Some(index)),
+                Obstacle::Full if ask.is_offered(&self.members[index].backend) => {
+                    found = Some((index, u32::MAX));
+                    break;
+                }
                 Obstacle::Full => {
                     spilled_from = spilled_from.or(Some(index));
                     lightest = Some(self.lighter(lightest, index));

@@ -2,11 +2,12 @@
 
 use std::fmt;
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::path::Path;
 use std::str::FromStr;
 
 use super::values::from_text;
 
-/// A backend's host and port.
+/// A backend's host and port, or its unix socket. That has `localhost:80` where a host is needed.
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Address {
     /// A host name, or an IP address without brackets.
@@ -36,11 +37,35 @@ impl Address {
         Some(SocketAddr::new(self.host.parse().ok()?, self.port))
     }
 
+    pub(crate) fn unix_path(&self) -> Option<&Path> {
+        let path = self.written.strip_prefix("unix:")?;
+        path.starts_with('/').then(|| Path::new(path))
+    }
+
     pub(super) fn socket_or_localhost(&self) -> Option<SocketAddr> {
-        match self.host.eq_ignore_ascii_case("localhost") {
+        match self.host.eq_ignore_ascii_case("localhost") && self.unix_path().is_none() {
             true => Some((Ipv4Addr::LOCALHOST, self.port).into()),
             false => self.socket(),
         }
+    }
+
+    /// A handoff names the path to other processes, so it must not depend on a working folder.
+    fn unix(path: &str) -> Result<Self, String> {
+        let path = path.strip_prefix("//").unwrap_or(path);
+        if !path.starts_with('/') || path.ends_with('/') || path.contains(char::is_control) {
+            return Err(format!(
+                "expected a socket's absolute path, as in unix:/run/app.sock, found `{path}`"
+            ));
+        }
+        if std::os::unix::net::SocketAddr::from_pathname(path).is_err() {
+            return Err(format!(
+                "`{path}` is too long for a socket's path, which has about 100 bytes"
+            ));
+        }
+        Ok(Self {
+            written: format!("unix:{path}"),
+            ..Self::new("localhost", 80)
+        })
     }
 
     fn parse(text: &str) -> Result<Self, String> {
@@ -97,6 +122,9 @@ impl FromStr for Address {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
+        if let Some(path) = unix_part(text) {
+            return Self::unix(path);
+        }
         match Self::parse(text)? {
             Self { port: 0, .. } => Err(format!("`{text}` needs a port from 1 to 65535")),
             address => Ok(address),
@@ -130,6 +158,9 @@ impl FromStr for BindAddress {
                 "name the interface too: 0.0.0.0:{port} for all, 127.0.0.1:{port} for this host"
             ));
         }
+        if unix_part(text).is_some() {
+            return Err("only a backend can be a unix socket; listen on an IP address".into());
+        }
         let address = Address::parse(text)?;
         let socket = address.socket_or_localhost().ok_or_else(|| {
             format!("expected an IP address and a port, such as 0.0.0.0:8080, found `{text}`")
@@ -142,6 +173,12 @@ impl FromStr for BindAddress {
 }
 
 from_text!(BindAddress, "string");
+
+/// `unix:8080` is a host called `unix`.
+fn unix_part(text: &str) -> Option<&str> {
+    let is_port = |rest: &str| rest.trim_end_matches('/').parse::<u16>().is_ok();
+    text.strip_prefix("unix:").filter(|rest| !is_port(rest))
+}
 
 /// A name that ends in a number is a mistyped IPv4 address.
 pub(super) fn is_host_name(text: &str) -> bool {

@@ -16,7 +16,7 @@ use crate::ring::Member;
 pub(crate) struct Backend {
     /// The identity that decides its keys. Default: the address as written, less any scheme.
     name: Option<Name>,
-    /// `HOST:PORT`, with an IPv4 address, an `[IPv6]` address or a host name.
+    /// `HOST:PORT`, with an IPv4 address, an `[IPv6]` address or a host name; or `unix:/PATH`.
     pub(crate) address: Address,
     /// Its share of the keys, as a multiplier around 1, such as 0.5 or 4. Default `1`.
     pub(super) weight: Option<f64>,
@@ -25,6 +25,9 @@ pub(crate) struct Backend {
     /// `drain` takes no new keys, and `down` takes no requests. Default `active`.
     #[serde(default)]
     pub(crate) state: State,
+    /// Holds no keys while any other backend is usable. Default `false`.
+    #[serde(default)]
+    pub(super) backup: bool,
     /// Its points on the ring, in the `tokens` layout.
     #[serde(default)]
     tokens: Vec<i128>,
@@ -66,6 +69,7 @@ impl Shorthand for Backend {
             weight: None,
             zone: None,
             state: State::Active,
+            backup: false,
             tokens: Vec::new(),
             slots: Vec::new(),
             id: None,

@@ -6,10 +6,12 @@
 mod address;
 mod affinity;
 mod backend;
+mod condition;
 mod discovery;
 mod error;
 mod foreign;
 mod forms;
+mod header_edits;
 mod health;
 mod key;
 mod pool;
@@ -17,6 +19,7 @@ mod pool_rules;
 mod ring;
 mod route;
 mod server;
+mod standby;
 mod store;
 mod values;
 mod yaml;
@@ -38,6 +41,7 @@ pub(crate) use self::discovery::Kubernetes;
 pub(crate) use self::discovery::{Dns, DnsQuery, Identity, Provider};
 pub(crate) use self::error::{ConfigError, Field, Problem, problem};
 use self::forms::Short;
+pub(crate) use self::header_edits::HeaderEdits;
 pub(crate) use self::health::{HealthCheck, Probe};
 pub(crate) use self::pool::{
     BackendTls, BoundedLoad, FanOut, OnFailure, OnMissingKey, Pool, Protocol, WhenAllDown,
@@ -108,7 +112,7 @@ impl Config {
         for (name, pool) in &self.pools {
             let of_pool = pool.warnings().into_iter();
             warnings.extend(of_pool.map(|warning| warning.under(name.as_str()).under("pools")));
-            if !self.routes.is_empty() && !self.routes.iter().any(|route| route.pool == *name) {
+            if !self.routes.is_empty() && !self.is_routed(name) {
                 warnings.push(problem!(
                     ["pools", name.as_str()],
                     "no route leads to this pool"
@@ -175,7 +179,7 @@ pub(crate) struct Settings {
     /// What is logged.
     #[serde(default)]
     pub(crate) log: Log,
-    /// Which pool serves a request. The first match wins. Optional with a single pool.
+    /// Which pool serves a request. The first match wins. Optional with a single pool and its fallbacks.
     #[serde(default)]
     pub(crate) routes: Vec<Route>,
     /// Groups of backends, by name.
@@ -194,7 +198,8 @@ impl Settings {
                 .and_then(|()| server::check_no_loop(&self.listeners, pool))
                 .map_err(|problem| problem.under(name.as_str()).under("pools"))?;
         }
-        if self.routes.is_empty() && self.pools.len() > 1 {
+        self.check_fallbacks()?;
+        if self.routes.is_empty() && self.only_entrance().is_none() {
             return Err(problem!(
                 ["routes"],
                 "required with several pools, to say which one serves a request"

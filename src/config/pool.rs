@@ -10,10 +10,11 @@ use super::affinity::{Affinity, OnStoreFailure};
 use super::backend::Backend;
 use super::discovery::Discovery;
 use super::forms::{Short, Switch};
+use super::header_edits::HeaderEdits;
 use super::health::HealthCheck;
 use super::key::KeySource;
 use super::ring::Placement;
-use super::values::{FilePath, Header, Method, Span, Statuses, Timeout};
+use super::values::{FilePath, Header, Method, Name, Span, Statuses, Timeout};
 use crate::key::{Place, Source};
 use crate::ring::{Layout, Member, Ring, RingError};
 
@@ -46,6 +47,10 @@ pub(crate) struct Pool {
     /// When every backend is down: answer 503, or ignore health. Default `reject`.
     #[serde(default)]
     pub(crate) when_all_down: WhenAllDown,
+    /// Another pool, which serves while this one has no usable backend. Default none.
+    pub(crate) fallback: Option<Name>,
+    /// The most requests that one balancer has open on each backend. More spill where they may, or queue. Default: no limit.
+    pub(crate) max_in_flight: Option<NonZeroU32>,
     /// How long a joining or recovered backend takes to receive all its keys. Default `0s`.
     #[serde(default)]
     pub(crate) slow_start: Span,
@@ -72,6 +77,10 @@ pub(crate) struct Pool {
     /// Limits on a backend's silence.
     #[serde(default)]
     pub(crate) timeouts: PoolTimeouts,
+    /// Changes to the headers that backends get.
+    pub(crate) request_headers: Option<HeaderEdits>,
+    /// Changes to the headers of their responses.
+    pub(crate) response_headers: Option<HeaderEdits>,
     /// Names the backend in a `Ringbolt-Backend` response header. Default `false`.
     #[serde(default)]
     pub(crate) expose_backend: bool,
@@ -80,7 +89,8 @@ pub(crate) struct Pool {
 impl Pool {
     /// The ring that this pool's settings make of `members`.
     pub(crate) fn build_ring(&self, members: Vec<Member>) -> Result<Ring, RingError> {
-        Ok(Ring::new(self.ring.layout, members)?.with_hash_tags(self.ring.hash_tags))
+        let ring = Ring::new(self.ring.layout, members)?;
+        Ok(self.without_backups(ring.with_hash_tags(self.ring.hash_tags)))
     }
 
     pub(crate) fn bounded_load(&self) -> Option<BoundedLoad> {
@@ -240,7 +250,7 @@ pub(crate) struct PoolTimeouts {
     pub(crate) stream_idle: Timeout,
     /// How long an idle backend connection is kept. Keep it under the backend's own limit; `0s` reuses none. Default `4s`.
     pub(crate) keep_alive: Span,
-    /// How long `on_failure: wait` holds a request. Default `10s`.
+    /// How long `on_failure: wait` or `max_in_flight` holds a request. Default `10s`.
     pub(crate) wait: Timeout,
 }
 

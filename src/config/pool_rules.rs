@@ -12,6 +12,8 @@ impl Pool {
         self.check_members()?;
         self.check_balancing()?;
         self.check_replicas()?;
+        self.check_backups()?;
+        self.check_header_edits()?;
         self.check_connections()?;
         self.check_store()
             .map_err(|problem| problem.under("affinity"))
@@ -221,6 +223,12 @@ impl Pool {
         if self.affinity().is_some() {
             return Err(problem!(["replicas"], "cannot be combined with `affinity`"));
         }
+        if self.max_in_flight.is_some() && !self.fan_out.is_empty() {
+            return Err(problem!(
+                ["max_in_flight"],
+                "cannot be combined with `fan_out`, which must reach every replica"
+            ));
+        }
         let mut covered = Vec::new();
         for (index, rule) in self.fan_out.iter().enumerate() {
             if rule.quorum > replicas {
@@ -259,6 +267,13 @@ impl Pool {
         if let Some(check) = self.health_check() {
             (check.check(self.protocol == Protocol::Http2))
                 .map_err(|problem| problem.under("health_check"))?;
+            let has_socket = (self.backends.iter()).any(|it| it.address.unix_path().is_some());
+            if check.port.is_some() && has_socket {
+                return Err(problem!(
+                    ["health_check", "port"],
+                    "a unix socket has no other port"
+                ));
+            }
         }
         if self
             .tls()

@@ -1,13 +1,20 @@
 //! Routes, and the requests they match.
 
+use std::cell::OnceCell;
+use std::collections::BTreeMap;
 use std::str::FromStr;
 
+use http::header::HeaderName;
+use http::request::Parts;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::address::is_host_name;
-use super::values::{Name, from_text};
+use super::condition::{Condition, Pattern};
+use super::forms::Short;
+use super::values::{Header, Method, Name, from_text};
 use crate::key::path::{self, Segments};
+use crate::key::{self, PathPattern};
 
 #[derive(Clone, Debug, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
@@ -16,13 +23,48 @@ pub(crate) struct Route {
     host: Option<HostPattern>,
     /// The start of the path, by whole segments. Default any.
     prefix: Option<Prefix>,
+    /// A template for the start of the path, as in `key[].path`. Default any.
+    path: Option<RoutePath>,
+    /// A pattern to find in the decoded path. Default any.
+    regex: Option<Pattern>,
+    /// The request's method must be one of these. Default any.
+    methods: Option<Methods>,
+    /// Headers by name, each with its exact value, `{regex: PATTERN}`, or `{present: true}` or `false`.
+    #[serde(default, deserialize_with = "by_header_name")]
+    #[schemars(with = "BTreeMap<String, Short<Condition>>")]
+    headers: Vec<(HeaderName, Short<Condition>)>,
+    /// Query parameters by name, in the same forms.
+    #[serde(default)]
+    query: BTreeMap<String, Short<Condition>>,
     /// The pool that serves a match.
     pub(crate) pool: Name,
 }
 
 impl Route {
-    /// `host` comes without its port or final dot.
-    pub(crate) fn matches(&self, host: &[u8], path: &Segments<'_>) -> bool {
+    /// The first of `routes` that matches. `host` comes without its port or final dot.
+    pub(crate) fn first_match(
+        routes: &[Self],
+        head: &Parts,
+        host: &[u8],
+        path: &Segments<'_>,
+    ) -> Option<usize> {
+        let joined = OnceCell::new();
+        routes.iter().position(|route| {
+            route.matches_start(host, path)
+                && route.matches_head(head)
+                && (route.regex.as_ref())
+                    .is_none_or(|regex| regex.is_in(joined.get_or_init(|| path::joined(path))))
+        })
+    }
+
+    fn matches_head(&self, head: &Parts) -> bool {
+        let parameter = |name| key::query(head.uri.query()?, name);
+        (self.methods.as_ref()).is_none_or(|Methods(all)| all.iter().any(|it| **it == head.method))
+            && (self.headers.iter()).all(|(name, it)| it.holds(key::header(head, name).as_deref()))
+            && (self.query.iter()).all(|(name, it)| it.holds(parameter(name).as_deref()))
+    }
+
+    fn matches_start(&self, host: &[u8], path: &Segments<'_>) -> bool {
         self.host
             .as_ref()
             .is_none_or(|pattern| pattern.matches(host))
@@ -33,12 +75,58 @@ impl Route {
                         .zip(path)
                         .all(|(wanted, found)| **wanted == **found)
             })
+            && (self.path.as_ref()).is_none_or(|RoutePath(template)| template.matches(path))
     }
 
     pub(super) fn matches_all(&self) -> bool {
-        self.matches(b"", &Segments::new())
+        self.matches_start(b"", &Segments::new())
+            && self.regex.is_none()
+            && self.methods.is_none()
+            && self.headers.is_empty()
+            && self.query.is_empty()
     }
 }
+
+#[derive(Clone, Debug, Deserialize, JsonSchema)]
+#[serde(try_from = "Vec<Method>")]
+#[schemars(inline)]
+struct Methods(Vec<Method>);
+
+impl TryFrom<Vec<Method>> for Methods {
+    type Error = &'static str;
+
+    fn try_from(methods: Vec<Method>) -> Result<Self, Self::Error> {
+        match methods.is_empty() {
+            true => Err("an empty list matches nothing; leave it out to match any method"),
+            false => Ok(Self(methods)),
+        }
+    }
+}
+
+fn by_header_name<'de, D: serde::Deserializer<'de>>(
+    deserializer: D,
+) -> Result<Vec<(HeaderName, Short<Condition>)>, D::Error> {
+    let written = BTreeMap::<String, Short<Condition>>::deserialize(deserializer)?;
+    let named = written.into_iter().map(|(name, condition)| {
+        let Header(name) = name.parse().map_err(serde::de::Error::custom)?;
+        Ok((name, condition))
+    });
+    named.collect()
+}
+
+#[derive(Clone, Debug)]
+struct RoutePath(PathPattern);
+
+impl FromStr for RoutePath {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        refuse_ambiguous(text)?;
+        text.parse().map(Self)
+    }
+}
+
+from_text!(RoutePath, "string");
 
 #[derive(Clone, Debug)]
 enum HostPattern {
@@ -89,14 +177,10 @@ impl FromStr for Prefix {
     fn from_str(text: &str) -> Result<Self, String> {
         if text.contains(['*', '{']) {
             return Err(format!(
-                "`{text}` has a wildcard; a prefix is plain text, and matches everything under it"
+                "`{text}` has a wildcard; a prefix is plain text, and matches everything under it (`path` takes a template)"
             ));
         }
-        if path::any_other_reading(text, |_| true) {
-            return Err(format!(
-                "`{text}` has `%2F`, a backslash, `;` or `//`, which servers read in different ways"
-            ));
-        }
+        refuse_ambiguous(text)?;
         Ok(Self(
             path::pattern_segments(text)?
                 .into_iter()
@@ -107,3 +191,12 @@ impl FromStr for Prefix {
 }
 
 from_text!(Prefix, "string");
+
+fn refuse_ambiguous(text: &str) -> Result<(), String> {
+    match path::any_other_reading(text, |_| true) {
+        true => Err(format!(
+            "`{text}` has `%2F`, a backslash, `;` or `//`, which servers read in different ways"
+        )),
+        false => Ok(()),
+    }
+}

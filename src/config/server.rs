@@ -109,7 +109,7 @@ pub(crate) struct Limits {
     pub(crate) request_body: Option<Size>,
     /// Open client connections, over all listeners; 503 above it. Default `100000`.
     pub(crate) connections: NonZeroU32,
-    /// Requests that one pool may hold while a backend is away; 503 above it. Default `1024`.
+    /// Requests that one pool may hold while a backend is away or full; 503 above it. Default `1024`.
     pub(crate) waiting_requests: u32,
     /// The largest request body that `fan_out` buffers; 413 above it. Default `1MiB`.
     pub(crate) fan_out_body: Size,

@@ -1,6 +1,7 @@
 //! Request in, key out.
 
 pub(crate) mod cookie;
+mod header_text;
 pub(crate) mod path;
 mod template;
 
@@ -12,7 +13,8 @@ use http::request::Parts;
 use percent_encoding::percent_decode;
 use regex::bytes::Regex;
 
-pub(crate) use self::template::Template;
+pub(crate) use self::header_text::{Facts, HeaderText};
+pub(crate) use self::template::{PathPattern, Template};
 
 /// A routing key. It is bytes, and does not remember where it came from.
 pub(crate) type Key<'a> = Cow<'a, [u8]>;
@@ -76,7 +78,7 @@ impl Source {
     }
 }
 
-fn header<'a>(head: &'a Parts, name: &HeaderName) -> Option<Key<'a>> {
+pub(crate) fn header<'a>(head: &'a Parts, name: &HeaderName) -> Option<Key<'a>> {
     let lines = head.headers.get_all(name).into_iter();
     let mut values = lines
         .map(|line| line.as_bytes().trim_ascii())
@@ -89,7 +91,7 @@ fn header<'a>(head: &'a Parts, name: &HeaderName) -> Option<Key<'a>> {
     Some(key)
 }
 
-fn query<'a>(query: &'a str, name: &str) -> Option<Key<'a>> {
+pub(crate) fn query<'a>(query: &'a str, name: &str) -> Option<Key<'a>> {
     query.split('&').find_map(|pair| {
         let (found, value) = pair.split_once('=').unwrap_or((pair, ""));
         (form_decode(found) == name.as_bytes()).then(|| form_decode(value))

@@ -28,6 +28,21 @@ pub(crate) fn segments(path: &str) -> Segments<'_> {
     resolved
 }
 
+/// The path that `segments` make, for a regex. A slash inside a segment is `%2F` again.
+pub(crate) fn joined(segments: &Segments<'_>) -> Vec<u8> {
+    let mut path = Vec::with_capacity(128);
+    for segment in segments {
+        path.push(b'/');
+        for &byte in &**segment {
+            match byte {
+                b'/' => path.extend_from_slice(b"%2F"),
+                _ => path.push(byte),
+            }
+        }
+    }
+    path
+}
+
 /// Whether `test` holds for any other way in which a server might read `path`.
 ///
 /// nginx reads `/public/..%2Fprivate` as `/private`, and Tomcat does the same with
@@ -55,7 +70,9 @@ pub(crate) fn any_other_reading(path: &str, test: impl Fn(&Segments<'_>) -> bool
             let mut reading = segments(spelling);
             test(&reading) || {
                 // Some merge slashes only after they have resolved the dots.
+                let last = reading.pop();
                 reading.retain(|segment| !segment.is_empty());
+                reading.extend(last);
                 test(&reading)
             }
         })

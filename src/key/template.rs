@@ -32,8 +32,7 @@ impl FromStr for Template {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        let segments = path::pattern_segments(text)?.into_iter();
-        let pieces = segments.map(Piece::parse).collect::<Result<Vec<_>, _>>()?;
+        let PathPattern(pieces) = text.parse()?;
         let captures = pieces
             .iter()
             .filter(|piece| matches!(piece, Piece::Capture | Piece::CaptureRest));
@@ -41,14 +40,43 @@ impl FromStr for Template {
             0 => Err(format!(
                 "`{text}` captures nothing; mark the key's segment, as in /users/{{id}}"
             )),
-            1 if pieces[..pieces.len() - 1].contains(&Piece::CaptureRest) => {
-                Err(format!("in `{text}`, {{*rest}} must come last"))
-            }
             1 => Ok(Self(pieces)),
             _ => Err(format!(
                 "`{text}` has several captures; skip a segment with `*`, or combine templates with all_of"
             )),
         }
+    }
+}
+
+/// A template that only matches, so it may have any number of captures.
+#[derive(Clone, Debug)]
+pub(crate) struct PathPattern(Vec<Piece>);
+
+impl PathPattern {
+    pub(crate) fn matches(&self, path: &path::Segments<'_>) -> bool {
+        let fits = |(piece, segment): (&Piece, &Key<'_>)| match piece {
+            Piece::Literal(text) => **text == **segment,
+            Piece::Skip | Piece::Capture | Piece::CaptureRest => true,
+        };
+        self.0.len() <= path.len() && self.0.iter().zip(path).all(fits)
+    }
+}
+
+impl FromStr for PathPattern {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let segments = path::pattern_segments(text)?.into_iter();
+        let pieces = segments.map(Piece::parse).collect::<Result<Vec<_>, _>>()?;
+        if pieces
+            .iter()
+            .rev()
+            .skip(1)
+            .any(|it| *it == Piece::CaptureRest)
+        {
+            return Err(format!("in `{text}`, {{*rest}} must come last"));
+        }
+        Ok(Self(pieces))
     }
 }
 

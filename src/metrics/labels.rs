@@ -15,7 +15,7 @@ pub(super) const BACKEND_CODES: &[u16] = &[200, 500, 502, 503, 504];
 /// Every status with which a request can end before it has a backend.
 pub(super) const OWN_CODES: &[u16] = &[400, 404, 408, 413, 499, 502, 503, 504];
 
-pub(super) const RETRIES: &[&str] = &["connect", "reset", "stale_connection", "status"];
+pub(super) const RETRIES: &[&str] = &["connect", "reset", "stale_connection", "status", "fallback"];
 
 pub(super) const PIN_MOVES: &[&str] = &["failure", "drain", "removed", "store"];
 
@@ -43,6 +43,7 @@ pub(super) const ERRORS: &[&str] = &[
     "all_down",
     "owner_down",
     "too_many_waiting",
+    "queue_timeout",
     "too_many_connections",
     "exhausted",
     "store_away",

@@ -92,12 +92,12 @@ impl Controller {
                     Some(command) => self.obey(command),
                     None => return,
                 },
-                _ = reports.recv_many(&mut probes, 256) => self.roster.probed(probes),
+                _ = reports.recv_many(&mut probes, 256) => self.roster.probed(probes, &self.config),
                 () = changed(&mut self.discovery) => {
                     self.relist();
                     true
                 }
-                () = live.struck.notified() => self.roster.eject_struck(Instant::now()),
+                () = live.struck.notified() => self.roster.eject_struck(&self.config, Instant::now()),
                 () = reached(due) => true,
             };
             if has_changed {
@@ -273,6 +273,7 @@ impl Controller {
         if was_current
             && last.is_settled
             && last.config.ring == self.config.ring
+            && last.config.backup_names() == self.config.backup_names()
             && last.ring.members() == members
         {
             return last.ring.clone();

@@ -75,7 +75,8 @@ impl Entry {
         let is_same_host = listed
             .sockets
             .iter()
-            .any(|socket| self.listed.sockets.contains(socket));
+            .any(|socket| self.listed.sockets.contains(socket))
+            || (listed.address.unix_path().is_some() && listed.address == self.listed.address);
         if !is_same_host || !self.is_reachable() {
             self.health.start_afresh(self.status());
             self.backend.strikes.store(0, Relaxed);

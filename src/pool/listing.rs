@@ -48,7 +48,7 @@ pub(super) fn source(config: &config::Pool) -> Option<Source> {
         .backends
         .iter()
         .map(|backend| &backend.address)
-        .filter(|address| address.socket().is_none());
+        .filter(|address| address.socket().is_none() && address.unix_path().is_none());
     let mut hosts: Vec<_> = named.map(|address| address.host.clone()).collect();
     hosts.sort_unstable();
     hosts.dedup();
@@ -76,6 +76,7 @@ fn written(config: &config::Pool, report: &Report) -> Vec<Listed> {
             None => (hosts.get(address.host.as_str())).map(|found| sockets(found, address.port)),
         };
         let presence = match answer.as_deref() {
+            _ if address.unix_path().is_some() => Presence::Ready,
             Some([_, ..]) => Presence::Ready,
             None if !report.attempted => Presence::Resolving,
             _ => Presence::Unresolved,

@@ -22,7 +22,7 @@ use self::controller::{Command, Controller};
 pub(crate) use self::traffic::Flow;
 use self::traffic::Traffic;
 use crate::affinity::{Pins, StoreClient};
-use crate::balance::{Backend, Member, Snapshot};
+use crate::balance::{Backend, Member, Queue, Snapshot};
 use crate::config::{self, Problem, State};
 use crate::discovery::Report;
 use crate::events::Events;
@@ -46,8 +46,9 @@ pub(crate) struct Live {
     pub(crate) snapshot: Arc<ArcSwap<Snapshot>>,
     pub(crate) stats: PerThread<RequestStats>,
     pub(crate) traffic: Arc<Traffic>,
-    /// Requests that are held until a backend returns.
+    /// Requests that are held until a backend returns, or has a place.
     pub(crate) waiting: AtomicU32,
+    pub(crate) queue: Arc<Queue>,
     /// Notified after each new snapshot.
     pub(crate) changed: Notify,
     /// False while the members make no valid ring, and the last one stays in use.
@@ -203,6 +204,7 @@ impl Live {
             snapshot,
             stats: PerThread::default(),
             waiting: AtomicU32::new(0),
+            queue: Arc::default(),
             changed: Notify::new(),
             is_ring_current: AtomicBool::new(true),
             discovery: Mutex::default(),

@@ -98,11 +98,12 @@ impl Roster {
     }
 
     /// Returns whether any backend's status has changed.
-    pub(super) fn probed(&mut self, probes: Vec<Probed>) -> bool {
+    pub(super) fn probed(&mut self, probes: Vec<Probed>, config: &config::Pool) -> bool {
         let mut has_changed = false;
         for probed in probes {
-            let is_last = !(self.entries.iter())
-                .any(|entry| entry.is_usable() && entry.backend.name != probed.backend);
+            let is_last = keeps_last(config)
+                && !(self.entries.iter())
+                    .any(|entry| entry.is_usable() && entry.backend.name != probed.backend);
             has_changed |= self
                 .get_mut(&probed.backend)
                 .is_some_and(|entry| entry.probed(probed, is_last));
@@ -115,7 +116,7 @@ impl Roster {
     }
 
     /// Ejects the backends that requests keep failing on. Returns whether there were any.
-    pub(super) fn eject_struck(&mut self, now: Instant) -> bool {
+    pub(super) fn eject_struck(&mut self, config: &config::Pool, now: Instant) -> bool {
         let mut usable = self
             .entries
             .iter()
@@ -128,7 +129,9 @@ impl Roster {
             .filter(|entry| entry.backend.strikes.load(Relaxed) >= STRIKES)
         {
             entry.backend.strikes.store(0, Relaxed);
-            if entry.status() != Status::Up || (entry.is_usable() && usable == 1) {
+            if entry.status() != Status::Up
+                || (entry.is_usable() && usable == 1 && keeps_last(config))
+            {
                 continue;
             }
             usable -= usize::from(entry.is_usable());
@@ -152,7 +155,7 @@ impl Roster {
         if self.entries.len() != count {
             self.index();
         }
-        let none_usable = !self.entries.iter().any(Entry::is_usable);
+        let none_usable = keeps_last(config) && !self.entries.iter().any(Entry::is_usable);
         for entry in &mut self.entries {
             let has_served = (entry.health.ejected_until()).is_some_and(|until| until <= now);
             if has_served || (none_usable && entry.health.is_ejected()) {
@@ -203,4 +206,9 @@ impl Roster {
             .map(|(index, entry)| (entry.backend.name.clone(), index))
             .collect();
     }
+}
+
+/// Whether the last usable backend stays in. A fallback serves better than its errors would.
+fn keeps_last(config: &config::Pool) -> bool {
+    config.fallback.is_none()
 }

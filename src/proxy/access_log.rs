@@ -23,6 +23,7 @@ pub(super) struct Entry {
     path: Option<String>,
     request_id: Option<String>,
     traceparent: Option<String>,
+    is_described: bool,
 }
 
 /// How a request ended.
@@ -48,6 +49,7 @@ impl Entry {
             path: None,
             request_id: None,
             traceparent: None,
+            is_described: false,
         })
     }
 
@@ -85,20 +87,33 @@ impl Entry {
                 !is_source(&|place| matches!(place, Place::Header(read) if *read == name))
             })
         };
-        self.host = header(HOST);
-        self.request_id = header(HeaderName::from_static("x-request-id"));
-        self.traceparent = header(HeaderName::from_static("traceparent"));
-        if !is_source(&|place| {
+        // A fallback pool describes the request again, and must not show the first pool's key.
+        let is_first = !std::mem::replace(&mut self.is_described, true);
+        let put = |field: &mut Option<String>, text: Option<String>| {
+            *field = text.filter(|_| is_first || field.is_some());
+        };
+        put(&mut self.host, header(HOST));
+        put(
+            &mut self.request_id,
+            header(HeaderName::from_static("x-request-id")),
+        );
+        put(
+            &mut self.traceparent,
+            header(HeaderName::from_static("traceparent")),
+        );
+        let is_in_path = is_source(&|place| {
             matches!(
                 place,
                 Place::Path(_) | Place::RawPath | Place::RawPathAndQuery
             )
-        }) {
-            self.path = shown(inbound.head.uri.path().as_bytes());
-        }
-        if !is_source(&|place| matches!(place, Place::ClientIp)) {
-            self.client = shown(inbound.client_ip.to_string().as_bytes());
-        }
+        });
+        let path = inbound.head.uri.path().as_bytes();
+        put(&mut self.path, (!is_in_path).then(|| shown(path)).flatten());
+        let client = shown(inbound.client_ip.to_string().as_bytes());
+        put(
+            &mut self.client,
+            client.filter(|_| !is_source(&|place| matches!(place, Place::ClientIp))),
+        );
     }
 
     pub(super) fn line(self, format: LogFormat, ending: Ending<'_>) -> String {

@@ -44,6 +44,8 @@ pub(super) struct Search<'a> {
     pub(super) pool: &'a LocalPool,
     pub(super) key: Option<&'a [u8]>,
     pub(super) failed: Vec<Arc<Backend>>,
+    /// See [`Ask::offer`].
+    pub(super) offer: Option<Arc<Backend>>,
 }
 
 enum Setback {
@@ -65,6 +67,17 @@ impl From<Detour> for Setback {
 impl Search<'_> {
     /// On success `exchange` holds the backend's load, and the key's pin if it has one.
     pub(super) async fn choose(
+        &mut self,
+        exchange: &mut Exchange,
+        now: Instant,
+    ) -> Result<Target, Failure> {
+        match self.pool.config.max_in_flight {
+            None => self.find(exchange, now).await,
+            Some(_) => Box::pin(super::queueing::find_place(self, exchange, now)).await,
+        }
+    }
+
+    pub(super) async fn find(
         &mut self,
         exchange: &mut Exchange,
         now: Instant,
@@ -156,6 +169,7 @@ impl Search<'_> {
         let snapshot = cached.load();
         let logins = &self.inbound.client.logins;
         let ask = |key: &[u8]| Ask {
+            offer: self.offer.as_ref(),
             failed: &self.failed,
             ..Ask::new(snapshot.ring.position(key), now)
         };
@@ -246,8 +260,7 @@ pub(super) async fn wait_out(
     if !is_worth_waiting || now >= deadline {
         return Err(refusal.into());
     }
-    let limit = proxy.routing().generation.config.limits.waiting_requests;
-    let _place = Waiting::join(&pool.live.waiting, limit).ok_or(Failure::TooManyWaiting)?;
+    let _place = Waiting::join(pool, proxy)?;
     let _ = timeout_at(
         deadline.min(now + RETRY).into(),
         pool.live.changed.notified(),
@@ -256,16 +269,18 @@ pub(super) async fn wait_out(
     Ok(())
 }
 
-struct Waiting<'a>(&'a AtomicU32);
+pub(super) struct Waiting<'a>(&'a AtomicU32);
 
 impl<'a> Waiting<'a> {
-    fn join(count: &'a AtomicU32, limit: u32) -> Option<Self> {
+    pub(super) fn join(pool: &'a LocalPool, proxy: &Proxy) -> Result<Self, Failure> {
+        let limit = proxy.routing().generation.config.limits.waiting_requests;
+        let count = &pool.live.waiting;
         count
             .try_update(Relaxed, Relaxed, |waiting| {
                 (waiting < limit).then_some(waiting + 1)
             })
-            .ok()
             .map(|_| Self(count))
+            .map_err(|_| Failure::TooManyWaiting)
     }
 }
 

@@ -30,6 +30,7 @@ pub(super) async fn send(
         pool,
         key,
         failed: Vec::new(),
+        offer: None,
     };
     let mut retries = Retries::default();
     let mut now = exchange.started;
@@ -37,7 +38,7 @@ pub(super) async fn send(
         let target = search
             .choose(exchange, now)
             .await
-            .map_err(|failure| retries.blame(failure))?;
+            .map_err(|failure| retries.blame(failure, pool))?;
         let backend = exchange.backend().ok_or(Failure::AllDown)?;
         let call = Call {
             inbound,
@@ -70,7 +71,7 @@ pub(super) async fn send(
             retries.in_a_row = 0;
             Box::pin(outlast(retired, &search, exchange.started))
                 .await
-                .map_err(|failure| retries.blame(failure))?;
+                .map_err(|failure| retries.blame(failure, pool))?;
             exchange.activity.touch();
             now = Instant::now();
         }
@@ -193,8 +194,10 @@ impl Retries {
     }
 
     /// When no backend is left to try, what went wrong with the last one says more.
-    fn blame(&self, failure: Failure) -> Failure {
+    fn blame(&self, failure: Failure, pool: &LocalPool) -> Failure {
         match (failure, &self.last) {
+            // A request that has broken a connection must not go on to break another pool's.
+            _ if pool.config.fallback.is_some() && self.resends == 0 => failure,
             (Failure::AllDown, Some((_, fault))) => (*fault).into(),
             _ => failure,
         }

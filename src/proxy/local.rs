@@ -18,6 +18,7 @@ use super::login::Logins;
 use super::tunnel::Tunnel;
 use crate::balance::Snapshot;
 use crate::balancer::{Balancer, Generation};
+use crate::config::Route;
 use crate::key::path;
 use crate::pool::Pool;
 use crate::upstream::Links;
@@ -107,11 +108,14 @@ impl Routing {
     pub(super) fn pool_for(&self, inbound: &Inbound) -> Result<&Rc<LocalPool>, Failure> {
         let routes = &self.generation.config.routes;
         if routes.is_empty() {
-            return self.pools.first().ok_or(Failure::NoRoute);
+            return self
+                .pools
+                .get(self.generation.entrance)
+                .ok_or(Failure::NoRoute);
         }
         let (host, path) = (inbound.host_name(), inbound.head.uri.path());
         let pool_of = |path: &path::Segments<'_>| {
-            let route = routes.iter().position(|route| route.matches(host, path))?;
+            let route = Route::first_match(routes, &inbound.head, host, path)?;
             self.generation.route_pools.get(route).copied()
         };
         let pool = pool_of(&path::segments(path)).ok_or(Failure::NoRoute)?;
@@ -121,6 +125,22 @@ impl Routing {
             ));
         }
         self.pools.get(pool).ok_or(Failure::NoRoute)
+    }
+
+    /// The pool that takes a request for which `pool` has had only `failure`, if any does.
+    #[cold]
+    pub(super) fn fallback(&self, pool: &LocalPool, failure: Failure) -> Option<&Rc<LocalPool>> {
+        let name = pool.config.fallback.as_ref()?;
+        let has_no_backend = match failure {
+            Failure::AllDown => true,
+            Failure::OwnerDown => !pool.snapshot().load().has_usable(),
+            _ => false,
+        };
+        if !has_no_backend {
+            return None;
+        }
+        pool.live.stats.local().retries.add("fallback", 1);
+        self.pools.get(self.generation.position(name)?)
     }
 }
 

@@ -10,11 +10,13 @@ mod failure;
 mod fan_out;
 mod forward;
 pub(crate) mod forwarded;
+mod header_edits;
 mod headers;
 mod inbound;
 mod local;
 mod login;
 mod outbound;
+mod queueing;
 mod tunnel;
 mod vigil;
 mod websocket;
@@ -82,29 +84,36 @@ async fn serve(
     inbound.check(&settings.trusted_proxies)?;
     let inbound = &*inbound;
 
-    let pool = routing.pool_for(inbound)?;
-    let (key, set_cookie) = match key::extract(&pool.config.key, &inbound.head, inbound.client_ip) {
-        Some(key) => (Ok(Some(key)), None),
-        None => missing_key(pool, inbound),
-    };
-    exchange.routed(pool, inbound, key.as_ref().ok().and_then(Option::as_deref));
-    let key = key?;
-
+    let mut pool = routing.pool_for(inbound)?;
     let body_limit = settings
         .limits
         .request_body
         .map_or(u64::MAX, |limit| *limit);
-    if body.size_hint().lower() > body_limit {
-        return Err(Failure::BodyTooLarge);
-    }
+    let is_too_large = body.size_hint().lower() > body_limit;
     let upload =
         (!body.is_end_stream()).then(|| Upload::new(body, body_limit, exchange.activity.clone()));
 
-    let mut response = match (fan_out::rule_for(pool, inbound), key.as_deref()) {
-        (Some(rule), Some(key)) => {
-            Box::pin(fan_out::send(inbound, pool, rule, key, upload, exchange)).await?
+    let (mut response, key, set_cookie) = loop {
+        let (key, set_cookie) =
+            match key::extract(&pool.config.key, &inbound.head, inbound.client_ip) {
+                Some(key) => (Ok(Some(key)), None),
+                None => missing_key(pool, inbound),
+            };
+        exchange.routed(pool, inbound, key.as_ref().ok().and_then(Option::as_deref));
+        let (key, upload) = (key?, upload.clone());
+        if is_too_large {
+            return Err(Failure::BodyTooLarge);
         }
-        (_, key) => forward::send(inbound, pool, key, upload, exchange).await?,
+        let sent = match (fan_out::rule_for(pool, inbound), key.as_deref()) {
+            (Some(rule), Some(key)) => {
+                Box::pin(fan_out::send(inbound, pool, rule, key, upload, exchange)).await
+            }
+            (_, key) => forward::send(inbound, pool, key, upload, exchange).await,
+        };
+        match sent {
+            Ok(response) => break (response, key, set_cookie),
+            Err(failure) => pool = routing.fallback(pool, failure).ok_or(failure)?,
+        }
     };
 
     if !inbound.can_take(&response) {
@@ -119,6 +128,9 @@ async fn serve(
     }
     let exposed = exchange.backend().filter(|_| pool.config.expose_backend);
     outbound::prepare_response(&mut response, exposed.map(|backend| &**backend));
+    if let (Some(edits), Some(backend)) = (&pool.config.response_headers, exchange.backend()) {
+        header_edits::apply(edits, response.headers_mut(), inbound, backend);
+    }
     response
         .headers_mut()
         .extend(set_cookie.map(|cookie| (SET_COOKIE, cookie)));

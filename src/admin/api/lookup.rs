@@ -70,6 +70,7 @@ fn describe(pool: &Pool, key: &[u8], pin: Option<Arc<str>>) -> Lookup {
     let preference = match snapshot.config.replicas() {
         Some(count) => ring.replicas(position, count),
         None => (snapshot.live_ring().preference(position))
+            .chain(snapshot.backups_for(position))
             .take(LISTED.max(destination.passed_over.len() + 1))
             .collect(),
     };

@@ -58,7 +58,9 @@ pub(super) async fn answer(
         ["lookup"] => lookup::explain(pool, &query, reads).await,
         ["hot-keys"] => hot_keys::list(pool, &query, access, reads).await,
         ["ring"] => scans.run(move || json(&arcs::draw(&ring, &query)?)).await,
-        ["what-if"] => (scans.run(move || json(&what_if::compare(&ring, &query)?))).await,
+        ["what-if"] => {
+            (scans.run(move || json(&what_if::compare(&ring, &pool.config, &query)?))).await
+        }
         _ => Err(Rejection::no_such_path()),
     }
 }

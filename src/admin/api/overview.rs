@@ -40,6 +40,8 @@ pub(crate) struct PoolView {
     bounded_load: Option<BoundedLoad>,
     replicas: Option<usize>,
     affinity: bool,
+    fallback: Option<String>,
+    max_in_flight: Option<u32>,
     in_flight: u32,
     waiting: u32,
     pub(crate) requests_per_second: f64,
@@ -54,6 +56,9 @@ pub(crate) struct BackendView {
     pub(crate) weight: f64,
     zone: Option<String>,
     pub(crate) state: State,
+    /// Absent from the answers of earlier releases.
+    #[serde(default)]
+    backup: bool,
     /// In decimal, since many readers of JSON round a number this large.
     tokens: Vec<String>,
     slots: Vec<String>,
@@ -125,6 +130,8 @@ impl PoolView {
             bounded_load: config.bounded_load(),
             replicas: config.replicas(),
             affinity: config.affinity().is_some(),
+            fallback: config.fallback.as_ref().map(ToString::to_string),
+            max_in_flight: config.max_in_flight.map(u32::from),
             in_flight: snapshot.in_flight.load(Relaxed),
             waiting: pool.live.waiting.load(Relaxed),
             requests_per_second: flows.iter().fold(0.0, |sum, flow| sum + flow.per_second),
@@ -173,6 +180,7 @@ impl BackendView {
             weight: placed.weight,
             zone: placed.zone.clone(),
             state: member.state,
+            backup: snapshot.is_backup(index),
             tokens: placed.tokens.iter().map(i128::to_string).collect(),
             slots: slots
                 .map(|range| format!("{}-{}", range.start(), range.end()))
@@ -192,7 +200,9 @@ impl BackendView {
             traffic_share: flow.share,
             requests_per_second: flow.per_second,
             in_flight: backend.in_flight.load(Relaxed),
-            cap: snapshot.cap(index).filter(|_| is_usable),
+            cap: (snapshot.cap(index))
+                .or(snapshot.config.max_in_flight.map(u32::from))
+                .filter(|_| is_usable),
             tunnels: backend.tunnels.load(Relaxed),
             pins: backend.pins.load(Relaxed),
             spills: backend.spills.load(Relaxed),
@@ -206,6 +216,7 @@ impl BackendView {
             _ if self.drained => "drained",
             State::Drain => "draining",
             State::Active if self.terminating => "terminating",
+            State::Active if self.backup && !self.takes_new_keys => "standby",
             State::Active => "active",
         }
     }
@@ -241,7 +252,14 @@ fn ring_settings(ring: &Ring) -> Value {
 fn warnings(pool: &Pool) -> Vec<String> {
     let discovery = pool.live.discovery().and_then(|report| report.last_error);
     let store = pool.pins.as_ref().and_then(|pins| pins.store_error());
+    let snapshot = pool.live.snapshot.load();
+    let is_out = snapshot.is_settled && !snapshot.has_usable();
+    let is_on_backups =
+        (0..snapshot.members.len()).any(|at| snapshot.is_backup(at) && snapshot.is_usable(at));
     let warnings = [
+        is_on_backups.then(|| "only backups are usable, so they take its keys".into()),
+        (pool.config.fallback.as_ref().filter(|_| is_out))
+            .map(|name| format!("no backend is usable, so requests fall back to pool {name}")),
         (!pool.live.is_ring_current.load(Relaxed))
             .then(|| "the members make no valid ring, so the last one is in use".into()),
         discovery.map(|error| format!("discovery is failing: {error}")),

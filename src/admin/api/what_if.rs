@@ -7,14 +7,15 @@ use serde_json::{Value, json};
 use super::Query;
 use super::arcs::Frame;
 use crate::admin::Rejection;
+use crate::config::Pool;
 use crate::ring::diff::{Diff, ShareChange, Transfer, moved_arcs};
 use crate::ring::{Layout, Member, Ring};
 
-pub(super) fn compare(old: &Ring, query: &Query) -> Result<Value, Rejection> {
+pub(super) fn compare(old: &Ring, config: &Pool, query: &Query) -> Result<Value, Rejection> {
     const LISTED_TRANSFERS: usize = 100;
     query.allow(&["add", "remove", "reweight", "weight", "tokens", "arcs"])?;
     let frame = Frame::new(query)?;
-    let new = build(old, query).map_err(Rejection::bad_request)?;
+    let new = config.without_backups(build(old, query).map_err(Rejection::bad_request)?);
 
     let diff = Diff::between(old, &new);
     let gained = || {

@@ -11,12 +11,13 @@ const MOST_ROWS = 250;
 const FEW = 8;
 
 /** @param {Backend} backend @returns {{ word: string, mood: "good" | "wary" | "bad" }} */
-export function condition({ state, health, drained, terminating }) {
+export function condition({ state, health, drained, terminating, backup, takes_new_keys }) {
   if (state === "down") return { word: "Disabled", mood: "bad" };
   if (health === "down") return { word: "Down", mood: "bad" };
   if (drained) return { word: "Drained", mood: "wary" };
   if (state === "drain") return { word: "Draining", mood: "wary" };
   if (terminating) return { word: "Stopping", mood: "wary" };
+  if (backup && health === "up" && !takes_new_keys) return { word: "Standby", mood: "good" };
   return health === "probing" ? { word: "Probing", mood: "wary" } : { word: "Up", mood: "good" };
 }
 
@@ -109,8 +110,8 @@ export function showInsight({ backends, requests_per_second }, hotKeys) {
 }
 
 /** @param {Backend} backend @param {boolean} isPressed */
-function identity({ name, address, zone }, isPressed) {
-  const where = [address !== name && address, zone].filter(Boolean).join(" · ");
+function identity({ name, address, zone, backup }, isPressed) {
+  const where = [address !== name && address, zone, backup && "backup"].filter(Boolean).join(" · ");
   return [
     html("button", { type: "button", "aria-pressed": String(isPressed), "data-single-out": name }, chip(name)),
     html("span", { class: "note" }, where),

@@ -27,6 +27,7 @@ export interface Backend {
   weight: number;
   zone: string | null;
   state: "active" | "drain" | "down";
+  backup: boolean;
   overridden: string[];
   health: "up" | "down" | "probing";
   cause: string;

@@ -115,6 +115,7 @@ fn write_json(out: &mut dyn Write, snapshot: &Snapshot, key: &[u8]) -> io::Resul
         preference: snapshot
             .live_ring()
             .preference(position)
+            .chain(snapshot.backups_for(position))
             .map(name)
             .collect(),
         replicas: (snapshot.config.replicas()).map(|count| replicas(count).collect()),

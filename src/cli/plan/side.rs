@@ -15,8 +15,18 @@ pub(super) struct Side<'a> {
 
 impl<'a> Side<'a> {
     pub(super) fn new(config: &'a Pool, members: Vec<(Member, State)>) -> Result<Self, RingError> {
-        let (members, states): (Vec<_>, Vec<_>) = members.into_iter().unzip();
-        let ring = config.build_ring(members)?;
+        let (members, mut states): (Vec<_>, Vec<_>) = members.into_iter().unzip();
+        let mut ring = config.build_ring(members)?;
+        let backups = config.backups_among(ring.members());
+        let marked = states.iter().copied().zip(backups);
+        if marked
+            .clone()
+            .all(|(state, is_backup)| is_backup || state != State::Active)
+            && let Some(of_backups) = config.backup_ring(&ring)
+        {
+            let kept = marked.filter_map(|(state, is_backup)| is_backup.then_some(state));
+            (ring, states) = (of_backups, kept.collect());
+        }
         let passes_keys_on = |state: &State| match state {
             State::Active => false,
             State::Drain => true,

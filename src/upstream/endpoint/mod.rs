@@ -1,5 +1,7 @@
 //! Where a backend is, and how to reach it.
 
+mod unix;
+
 use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -22,7 +24,7 @@ use crate::tls::ClientTls;
 pub(crate) struct Endpoint {
     pub(super) id: u64,
     pub(crate) address: Address,
-    /// Tried in order. Empty while a host name has not resolved.
+    /// Tried in order. Empty for a unix socket, and while a host name has not resolved.
     pub(crate) sockets: Vec<SocketAddr>,
     pub(crate) transport: Arc<Transport>,
     pub(crate) vitals: Vitals,
@@ -71,6 +73,7 @@ impl Endpoint {
         match name {
             Some(name) if name.contains(':') => format!("[{name}]"),
             Some(name) => name.into_owned(),
+            None if self.address.unix_path().is_some() => self.address.host.clone(),
             None => self.address.to_string(),
         }
     }
@@ -91,7 +94,9 @@ impl Endpoint {
     ) -> Result<Stream, UpstreamError> {
         let deadline = Instant::now() + limit;
         let tcp = self.connect_tcp(limit).await?;
-        net::tune(SockRef::from(&tcp)).map_err(UpstreamError::connecting)?;
+        if self.address.unix_path().is_none() {
+            net::tune(SockRef::from(&tcp)).map_err(UpstreamError::connecting)?;
+        }
         let Some(tls) = &self.transport.tls else {
             return Ok(Stream::Plain(Tcp(tcp)));
         };
@@ -105,6 +110,10 @@ impl Endpoint {
         /// RFC 8305's delay between attempts.
         const STAGGER: Duration = Duration::from_millis(250);
         let (sockets, deadline) = (&self.sockets[..], Instant::now() + limit);
+        if let Some(path) = self.address.unix_path() {
+            let connected = Box::pin(unix::connect(path, deadline)).await;
+            return connected.map_err(UpstreamError::connecting);
+        }
         let attempt = async |index: usize| {
             let attempt = timeout_at(deadline, TcpStream::connect(sockets[index])).await;
             attempt.unwrap_or_else(|_| Err(io::ErrorKind::TimedOut.into()))
