@@ -48,10 +48,9 @@ impl Watch {
         wrote: bool,
         unflushed: bool,
     ) -> Poll<()> {
-        let is_writing = wrote || unflushed;
         let mut doubt = match self.doubt.take() {
             Some(mut doubt) => {
-                doubt.is_tried |= is_writing;
+                doubt.is_tried |= wrote || unflushed;
                 doubt
             }
             None => {
@@ -61,7 +60,8 @@ impl Watch {
                 Box::new(Doubt {
                     next_look: Box::pin(sleep_until(Instant::now().into())),
                     pause: FIRST_PAUSE,
-                    is_tried: is_writing,
+                    // What it `wrote` may have gone out in a batch, and been read, before the FIN.
+                    is_tried: unflushed,
                 })
             }
         };

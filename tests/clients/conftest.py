@@ -31,7 +31,7 @@ class Ringbolt:
                 {"address": "127.0.0.1:0", "tls": {"certificates": [identity]}},
             ],
             "admin": {"address": "127.0.0.1:0"},
-            "log": {"format": "json"},
+            "log": {"format": "json", "access": True},
             "pools": {"app": pool | settings},
         }
         file = folder / "ringbolt.yaml"

@@ -145,3 +145,19 @@ async fn a_tls_backend_needs_no_close_notify_but_a_short_body_still_shows() {
         }
     }
 }
+
+#[tokio::test]
+async fn a_busy_client_that_leaves_a_quiet_stream_cancels_it() {
+    let script = Script::start("").await;
+    let (mut client, mut backend, _) = script.begin(GET).await;
+    for _ in 0..3 {
+        backend.write(OK).await;
+        client.read_until("ok").await;
+        client.write(GET).await;
+        backend.read_head().await;
+    }
+    backend.write(CHUNKED).await;
+    client.read_head().await;
+    drop(client);
+    assert_eq!(backend.read_to_end().await, "");
+}
