@@ -17,7 +17,7 @@ use super::{Failure, headers, outbound};
 use crate::balance::Backend;
 use crate::config::Protocol;
 use crate::net::Activity;
-use crate::upstream::{Delivery, Download, Fault, Upload, UpstreamError};
+use crate::upstream::{Delivery, Download, Fault, Upload, UpstreamError, is_unusual};
 
 pub(super) struct Call<'a> {
     pub(super) inbound: &'a Inbound,
@@ -50,6 +50,10 @@ impl Call<'_> {
         } else {
             link.endpoint.transport.protocol
         };
+        let needs_lane =
+            protocol == Protocol::Http2 && !link.is_private && is_unusual(&self.inbound.head);
+        let lane = needs_lane.then(|| link.lane());
+        let link = lane.as_ref().unwrap_or(link);
         let (mut stale, keep_alive) = (0, self.keep_alive());
         let was_out = link.endpoint.vitals.is_out();
         loop {
@@ -75,8 +79,9 @@ impl Call<'_> {
                 &self.target.notes,
                 body,
             )?;
+            let socket = self.upload.and_then(|_| connection.own_socket());
             let mut response = pin!(connection.send(request));
-            let mut vigil = Vigil::new(self, was_out);
+            let mut vigil = Vigil::new(self, was_out, socket);
             let outcome = poll_fn(|cx| match response.as_mut().poll(cx) {
                 Poll::Ready(outcome) => Poll::Ready(Ok(outcome)),
                 Poll::Pending => vigil.poll(cx).map(|ended| ended.map(Err)),

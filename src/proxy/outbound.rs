@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use http::header::{
-    CONNECTION, CONTENT_LENGTH, EXPECT, Entry, FORWARDED, HOST, HeaderName, TE, TRANSFER_ENCODING,
-    UPGRADE,
+    CONNECTION, CONTENT_LENGTH, EXPECT, Entry, FORWARDED, HOST, HeaderName, TE, TRAILER,
+    TRANSFER_ENCODING, UPGRADE,
 };
 use http::uri::{Authority, PathAndQuery};
 use http::{HeaderMap, HeaderValue, Request, Response, StatusCode, Uri, Version};
@@ -27,7 +27,7 @@ pub(super) fn request(
     endpoint: &Endpoint,
     protocol: Protocol,
     notes: &Notes,
-    body: RequestBody,
+    mut body: RequestBody,
 ) -> Result<Request<RequestBody>, Failure> {
     let head = &inbound.head;
     let host = head.headers.get(HOST);
@@ -86,6 +86,10 @@ pub(super) fn request(
             .filter(|host| !host.is_empty())
             .cloned()
             .map_or_else(backend_host, Ok)?;
+        // Unannounced, they would come on a shared connection, which nginx would then close.
+        if !head.headers.contains_key(TRAILER) {
+            body.leave_out_trailers();
+        }
         let path = escaped(path)?;
         let uri = Authority::try_from(host.as_bytes())
             .map_err(http::Error::from)

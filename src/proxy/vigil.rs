@@ -9,7 +9,7 @@ use futures_util::future::LocalBoxFuture;
 use super::Failure;
 use super::call::Call;
 use crate::config::OnFailure;
-use crate::net::Expiry;
+use crate::net::{Ends, Expiry, Holder};
 use crate::upstream::{Outage, UpstreamError};
 
 /// A request that has waited this long with no byte moving is worth the health monitor's notice.
@@ -19,16 +19,19 @@ pub(super) struct Vigil<'a> {
     call: &'a Call<'a>,
     /// Whether the request was sent in the knowledge that its backend is down.
     was_out: bool,
+    /// The socket of an upload, which the backend may be reading long after it was written.
+    socket: Option<Holder>,
     checked_at: Instant,
     /// While it is overdue: its last progress, and a future that ends if the backend goes out.
     overdue: Option<(Instant, LocalBoxFuture<'a, ()>)>,
 }
 
 impl<'a> Vigil<'a> {
-    pub(super) fn new(call: &'a Call<'a>, was_out: bool) -> Self {
+    pub(super) fn new(call: &'a Call<'a>, was_out: bool, socket: Option<Holder>) -> Self {
         Self {
             call,
             was_out,
+            socket,
             checked_at: call.activity.progress.get(),
             overdue: None,
         }
@@ -67,6 +70,10 @@ impl<'a> Vigil<'a> {
                 return Poll::Ready(Err(Failure::KeyMoved));
             }
             if next_check == deadline {
+                if !is_starved && let Some(taken) = self.upload_taken_after(progress) {
+                    call.activity.progress.set(taken);
+                    continue;
+                }
                 if !is_starved {
                     vitals.suspect();
                 }
@@ -78,6 +85,14 @@ impl<'a> Vigil<'a> {
                 self.overdue = Some((progress, went_out.boxed_local()));
             }
         }
+    }
+
+    /// When the backend last took some of the upload from the kernel, if well after `progress`.
+    fn upload_taken_after(&self, progress: Instant) -> Option<Instant> {
+        /// The kernel's clock is coarse, and the write itself must not pass for progress.
+        const MARGIN: Duration = Duration::from_millis(20);
+        let ends = (self.socket.as_ref()?).with_wire(|wire| Ends::of(wire.stream.tcp()))??;
+        Some(ends.send_queue()?.moved).filter(|&moved| moved > progress + MARGIN)
     }
 
     /// A backend that is failing may still answer, which is all that some requests can hope for.

@@ -13,22 +13,19 @@ use futures_util::FutureExt;
 use futures_util::future::{LocalBoxFuture, OptionFuture};
 use http::{Request, Response, Version};
 use hyper::body::Incoming;
-use hyper::client::conn::http1::{Builder, Connection, SendRequest};
+use hyper::client::conn::http1::{Connection, SendRequest};
 use hyper_util::rt::TokioIo;
 use tokio::task::coop::unconstrained;
 
 use super::error::{Delivery, Fault, UpstreamError};
 use super::relay::Relay;
-use super::{MAX_RESPONSE_HEAD, RequestBody};
+use super::{RequestBody, lenient_http1};
 use crate::net::{Ceiling, Holder, Stream, Traffic, Wire};
-
-/// The most header lines that a response may have. hyper reserves room for them, and touches only what it uses.
-const MAX_RESPONSE_LINES: usize = 1000;
 
 pub(crate) struct Http1 {
     sender: SendRequest<RequestBody>,
     driver: Option<Connection<TokioIo<Holder>, RequestBody>>,
-    socket: Holder,
+    pub(super) socket: Holder,
     traffic: Rc<Traffic>,
     relay: Arc<Relay>,
     waker: Waker,
@@ -42,12 +39,8 @@ impl Http1 {
     /// It has no socket yet.
     pub(super) fn new(preserves_header_case: bool) -> Box<Self> {
         let (socket, relay) = (Holder::new(true), Arc::<Relay>::default());
-        let (sender, driver) = Builder::new()
+        let (sender, driver) = lenient_http1()
             .preserve_header_case(preserves_header_case)
-            .max_header_size(MAX_RESPONSE_HEAD as usize)
-            .max_headers(MAX_RESPONSE_LINES)
-            .allow_obsolete_multiline_headers_in_responses(true)
-            .allow_spaces_after_header_name_in_responses(true)
             .handshake(TokioIo::new(socket.clone()))
             .now_or_never()
             .and_then(Result::ok)

@@ -16,7 +16,7 @@ use super::http1::Http1;
 use super::http2::{Http2, Slot};
 use super::{Endpoint, RequestBody};
 use crate::config::Protocol;
-use crate::net::Stream;
+use crate::net::{Holder, Stream};
 
 #[derive(Default)]
 pub(crate) struct Links {
@@ -30,7 +30,7 @@ type Spares = RefCell<Vec<Box<Http1>>>;
 
 impl Links {
     pub(crate) fn to(&self, endpoint: &Arc<Endpoint>) -> Rc<Link> {
-        let new = || self.link(endpoint, false);
+        let new = || Link::new(endpoint, &self.spares, false);
         self.by_endpoint
             .borrow_mut()
             .entry(endpoint.id)
@@ -40,31 +40,14 @@ impl Links {
 
     /// A link whose connections no other caller gets. They close when it is dropped.
     pub(crate) fn private_to(&self, endpoint: &Arc<Endpoint>) -> Rc<Link> {
-        self.link(endpoint, true)
-    }
-
-    fn link(&self, endpoint: &Arc<Endpoint>, is_private: bool) -> Rc<Link> {
-        Rc::new(Link {
-            endpoint: endpoint.clone(),
-            is_private,
-            idle: RefCell::default(),
-            spares: self.spares.clone(),
-            shared: RefCell::default(),
-            opening: Mutex::new(()),
-        })
+        Link::new(endpoint, &self.spares, true)
     }
 
     /// Closes the connections that have idled too long, or that the backend has closed.
     pub(crate) fn sweep(&self, now: Instant) {
         // A spare keeps the buffer of its largest response.
         self.spares.take();
-        self.by_endpoint.borrow_mut().retain(|_, link| {
-            let (mut idle, mut shared) = (link.idle.borrow_mut(), link.shared.borrow_mut());
-            idle.retain_mut(|(stream, expires)| now < *expires && stream.is_silent());
-            shared.retain(|connection| connection.is_worth_keeping(now));
-            let is_used = Rc::strong_count(link) > 1 || !idle.is_empty() || !shared.is_empty();
-            is_used && !link.endpoint.is_retired()
-        });
+        (self.by_endpoint.borrow_mut()).retain(|_, link| link.sweep(now));
     }
 }
 
@@ -78,9 +61,50 @@ pub(crate) struct Link {
     shared: RefCell<Vec<Rc<Http2>>>,
     /// Lets a burst of requests open one HTTP/2 connection between them.
     opening: Mutex<()>,
+    /// Links that carry one request at a time.
+    lanes: RefCell<Vec<Rc<Self>>>,
 }
 
 impl Link {
+    fn new(endpoint: &Arc<Endpoint>, spares: &Rc<Spares>, is_private: bool) -> Rc<Self> {
+        Rc::new(Self {
+            endpoint: endpoint.clone(),
+            is_private,
+            idle: RefCell::default(),
+            spares: spares.clone(),
+            shared: RefCell::default(),
+            opening: Mutex::new(()),
+            lanes: RefCell::default(),
+        })
+    }
+
+    /// Says whether the link is still of use.
+    fn sweep(self: &Rc<Self>, now: Instant) -> bool {
+        let (mut idle, mut shared) = (self.idle.borrow_mut(), self.shared.borrow_mut());
+        let mut lanes = self.lanes.borrow_mut();
+        idle.retain_mut(|(stream, expires)| now < *expires && stream.is_silent());
+        shared.retain(|connection| connection.is_worth_keeping(now));
+        lanes.retain(|lane| lane.sweep(now));
+        let is_empty = idle.is_empty() && shared.is_empty() && lanes.is_empty();
+        (Rc::strong_count(self) > 1 || !is_empty) && !self.endpoint.is_retired()
+    }
+
+    /// A link to the same endpoint whose HTTP/2 connection is the caller's alone, for one request.
+    #[cold]
+    pub(crate) fn lane(&self) -> Rc<Self> {
+        // A request holds its link until it has a stream, which holds its connection.
+        let is_free = |lane: &&Rc<Self>| {
+            Rc::strong_count(lane) == 1
+                && (lane.shared.borrow().iter()).all(|it| Rc::strong_count(it) == 1)
+        };
+        let mut lanes = self.lanes.borrow_mut();
+        lanes.iter().find(is_free).cloned().unwrap_or_else(|| {
+            let lane = Self::new(&self.endpoint, &self.spares, self.is_private);
+            lanes.push(lane.clone());
+            lane
+        })
+    }
+
     pub(crate) fn pooled(
         &self,
         protocol: Protocol,
@@ -162,6 +186,14 @@ pub(crate) enum Connection {
 }
 
 impl Connection {
+    /// The socket, if it carries this request only.
+    pub(crate) fn own_socket(&self) -> Option<Holder> {
+        match self {
+            Self::Http1(connection) => Some(connection.socket.clone()),
+            Self::Http2(_) => None,
+        }
+    }
+
     pub(crate) async fn send(
         self,
         request: Request<RequestBody>,

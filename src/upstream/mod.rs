@@ -7,6 +7,7 @@ mod http1;
 mod http2;
 mod link;
 mod relay;
+mod unusual;
 mod upload;
 mod vitals;
 
@@ -14,6 +15,7 @@ pub(crate) use self::download::{BrokenBody, Download};
 pub(crate) use self::endpoint::{Endpoint, Transport};
 pub(crate) use self::error::{Delivery, Fault, UpstreamError};
 pub(crate) use self::link::{Link, Links};
+pub(crate) use self::unusual::is_unusual;
 pub(crate) use self::upload::{RequestBody, Upload, UploadFault};
 pub(crate) use self::vitals::Outage;
 
@@ -22,10 +24,12 @@ pub(crate) const MAX_RESPONSE_HEAD: u32 = 128 << 10;
 
 /// A client that takes whatever a request's would.
 pub(crate) fn lenient_http1() -> hyper::client::conn::http1::Builder {
+    /// hyper reserves room for this many, and touches only what it uses.
+    const MAX_LINES: usize = 1000;
     let mut builder = hyper::client::conn::http1::Builder::new();
     builder
         .max_header_size(MAX_RESPONSE_HEAD as usize)
-        .max_headers(1000)
+        .max_headers(MAX_LINES)
         .allow_obsolete_multiline_headers_in_responses(true)
         .allow_spaces_after_header_name_in_responses(true);
     builder

@@ -92,6 +92,7 @@ impl Upload {
             go_ahead: None,
             gate: Gate::default(),
             is_done: false,
+            sends_trailers: true,
         };
         RequestBody(Some(Box::new(reader)))
     }
@@ -201,6 +202,14 @@ impl Upload {
 #[derive(Default)]
 pub(crate) struct RequestBody(Option<Box<Reader>>);
 
+impl RequestBody {
+    pub(crate) fn leave_out_trailers(&mut self) {
+        if let Some(reader) = &mut self.0 {
+            reader.sends_trailers = false;
+        }
+    }
+}
+
 struct Reader {
     upload: Rc<Upload>,
     id: u32,
@@ -210,6 +219,7 @@ struct Reader {
     go_ahead: Option<Pin<Box<dyn Future<Output = ()>>>>,
     gate: Gate,
     is_done: bool,
+    sends_trailers: bool,
 }
 
 impl Reader {
@@ -232,7 +242,10 @@ impl Reader {
                 .inspect_err(|&fault| state.fault = Some(fault))?,
         };
         let Some(data) = data else {
-            let trailers = state.trailers.clone().filter(|_| !self.is_done);
+            let trailers = state
+                .trailers
+                .clone()
+                .filter(|_| !self.is_done && self.sends_trailers);
             self.is_done = true;
             return Poll::Ready(trailers.map(|trailers| Ok(Frame::trailers(trailers))));
         };

@@ -20,5 +20,6 @@ mod shared_connections;
 mod slow;
 mod timeouts;
 mod tls;
+mod unusual;
 mod upgrades;
 mod websockets;

@@ -1,6 +1,10 @@
 //! Peers that are still reading what the balancer has long since queued.
 
+use std::time::Duration;
+
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpSocket;
+use tokio::time::sleep;
 
 use crate::rig::*;
 
@@ -91,5 +95,41 @@ async fn an_end_that_is_never_taken_is_counted_as_cut_off() {
         }
         let cut = [("reason", reason)];
         (script.ringbolt.metric_becomes("errors_total", &cut, 1.0)).await;
+    }
+}
+
+#[tokio::test]
+async fn response_does_not_run_out_while_the_backend_is_taking_the_upload() {
+    const PIECE: usize = 8 << 10;
+    const PIECES: usize = 60;
+    let socket = TcpSocket::new_v4().unwrap();
+    socket.set_recv_buffer_size(PIECE as u32).unwrap();
+    socket.bind(free_address()).unwrap();
+    let backend = socket.listen(1).unwrap();
+    let file = config(
+        &[backend.local_addr().unwrap()],
+        "timeouts: {response: 1500ms}",
+    );
+    let ringbolt = Ringbolt::start(&file).await;
+    let script = Script::between(ringbolt, backend);
+
+    for (pieces_read, status) in [(PIECES, 200), (1, 504)] {
+        let length = PIECE * PIECES;
+        let head = format!("PUT / HTTP/1.1\r\nHost: a\r\nContent-Length: {length}\r\n\r\n");
+        let (mut client, mut backend, _) = script.begin(head).await;
+        let reading = async {
+            for _ in 0..pieces_read {
+                backend.0.read_exact(&mut [0; PIECE]).await.unwrap();
+                sleep(Duration::from_millis(60)).await;
+            }
+            if pieces_read == PIECES {
+                backend
+                    .write(OK.replace("OK", "OK\r\nConnection: close"))
+                    .await;
+            }
+        };
+        let body = vec![0; length];
+        let _ = tokio::join!(reading, client.0.write_all(&body));
+        assert_eq!(Head::read(&mut client).await.status(), status);
     }
 }
