@@ -123,11 +123,14 @@ async def stall(case: Case, process: Process, setup: Setup) -> tuple[int, int]:
         readings.append((process.memory_bytes() - before, queued))
     to_backend = sum(far == backend_port for _, far, _ in sockets())
     wanted = case.connections * case.streams // (256 if case.backend == "http2" else 1)
-    if to_backend < wanted or any(task.done() for _, task in transfers):
-        raise SystemExit(f"error: some transfers have ended in {case}")
+    ended = sum(task.done() for _, task in transfers)
     for writer, task in transfers:
         task.cancel()
         writer.transport.abort()
+    await asyncio.gather(*(task for _, task in transfers), return_exceptions=True)
+    if ended or to_backend < wanted:
+        log = (setup.folder / "proxy.log").read_text()[-2000:]
+        raise SystemExit(f"error: {ended} ended, and {to_backend} connections reach the backend, in {case}:\n{log}")
     return readings[-1]
 
 
