@@ -100,8 +100,11 @@ async def serve(reader: StreamReader, writer: StreamWriter) -> None:
             is_tunnel = b"websocket" in head
             writer.write(b"HTTP/1.1 101 Switching\r\n" + UPGRADE if is_tunnel else b"HTTP/1.1 200 OK\r\n" + LENGTH)
             await flood(writer)
-        else:
+        elif head.startswith(b"POST"):
             await writer.wait_closed()
+        else:
+            # A probe, without whose answer the backend would count as frozen.
+            writer.write(b"HTTP/1.1 204 No Content\r\nConnection: close\r\n\r\n")
     OPEN.remove(writer)
     writer.close()
 

@@ -9,6 +9,7 @@ pub(crate) struct Pace {
     pub(crate) ceiling: Ceiling,
     grant: Grant,
     laps: Laps,
+    has_lapped: bool,
 }
 
 impl Pace {
@@ -24,6 +25,8 @@ impl Pace {
         // Small messages have no use for a large buffer, however many they are.
         if length >= Self::SMALL / 2
             && let Some(lap) = self.laps.count(length)
+            // A peer's own buffers can swallow the first lap.
+            && std::mem::replace(&mut self.has_lapped, true)
         {
             self.adjust(Speed::of(lap));
         }
@@ -51,6 +54,7 @@ impl Default for Pace {
             ceiling: Ceiling::default(),
             grant: Grant::default(),
             laps: Laps::default(),
+            has_lapped: false,
         }
     }
 }
