@@ -13,7 +13,7 @@ use super::choose::Target;
 use super::inbound::Inbound;
 use super::local::LocalPool;
 use super::vigil::Vigil;
-use super::{Failure, headers, outbound};
+use super::{Failure, header_edits, headers, outbound};
 use crate::balance::Backend;
 use crate::config::Protocol;
 use crate::net::Activity;
@@ -72,13 +72,16 @@ impl Call<'_> {
             };
 
             let body = self.upload.map(Upload::reader).unwrap_or_default();
-            let request = outbound::request(
+            let mut request = outbound::request(
                 self.inbound,
                 &link.endpoint,
                 protocol,
                 &self.target.notes,
                 body,
             )?;
+            if let Some(edits) = &self.pool.config.request_headers {
+                header_edits::apply_to_request(edits, &mut request, self.inbound, self.backend)?;
+            }
             let socket = self.upload.and_then(|_| connection.own_socket());
             let mut response = pin!(connection.send(request));
             let mut vigil = Vigil::new(self, was_out, socket);
