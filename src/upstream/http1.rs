@@ -31,6 +31,8 @@ pub(crate) struct Http1 {
     waker: Waker,
     pub(super) preserves_header_case: bool,
     is_socket_reused: bool,
+    /// Since the last sweep.
+    pub(super) was_used: bool,
     /// hyper answers in kind from then on.
     pub(super) has_met_http10: bool,
 }
@@ -54,6 +56,7 @@ impl Http1 {
             relay,
             preserves_header_case,
             is_socket_reused: false,
+            was_used: false,
             has_met_http10: false,
         })
     }
@@ -62,6 +65,7 @@ impl Http1 {
         self.socket
             .put(Wire::watched_by(stream, self.traffic.clone()).hiding_write_errors());
         self.is_socket_reused = is_reused;
+        self.was_used = true;
     }
 
     /// Gives up the socket after a complete exchange, if both could take another request.

@@ -45,8 +45,8 @@ impl Links {
 
     /// Closes the connections that have idled too long, or that the backend has closed.
     pub(crate) fn sweep(&self, now: Instant) {
-        // A spare keeps the buffer of its largest response.
-        self.spares.take();
+        // A spare keeps a grown buffer, which is worth having only while it is used.
+        (self.spares.borrow_mut()).retain_mut(|spare| std::mem::take(&mut spare.was_used));
         (self.by_endpoint.borrow_mut()).retain(|_, link| link.sweep(now));
     }
 }
