@@ -108,6 +108,10 @@ impl Pins {
             .map(|pin| (turn.judge(pin), pin));
         let mut choice = match verdict {
             Some((Verdict::Refuse(refusal), _)) => return Err(Detour::Refused(refusal)),
+            // Another worker may have made the pin from a later snapshot.
+            Some((Verdict::Move(_), _)) if !std::ptr::eq(snapshot, &**self.snapshot.load()) => {
+                return Err(Detour::Refused(Refusal::Undecided));
+            }
             Some((Verdict::Keep(endpoint), pin)) => {
                 if heard == Heard::Fading
                     && let Some(store) = self.store.load_full()
@@ -372,5 +376,41 @@ impl<'a> Turn<'a, '_> {
         } else {
             Heard::Nothing
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::path::Path;
+    use std::time::Instant;
+
+    use arc_swap::ArcSwap;
+
+    use super::*;
+    use crate::config::Config;
+
+    fn listing(name: &str) -> Arc<Snapshot> {
+        let text = format!(
+            "{{listeners: [{{address: '127.0.0.1:0'}}], pools: {{p: {{key: [client_ip], affinity: true, backends: [{{name: {name}, address: 'b:1'}}]}}}}}}"
+        );
+        let config = Config::parse(Path::new("test"), text.as_bytes(), &|_| None).unwrap();
+        let (pool, backend) = (&config.pools["p"], &config.pools["p"].backends[0]);
+        Arc::new(Snapshot::offline(pool, vec![(backend.member(), backend.state)]).unwrap())
+    }
+
+    #[tokio::test]
+    async fn a_worker_that_has_not_seen_a_new_backend_does_not_take_it_for_removed() {
+        let (before, after) = (listing("old"), listing("new"));
+        let published = Arc::new(ArcSwap::new(after.clone()));
+        let pins = Pins::start("p".into(), published, Arc::default());
+        let route = |snapshot: &Snapshot| {
+            let ask = Ask::new(snapshot.ring.position(b"room"), Instant::now());
+            let affinity = snapshot.config.affinity().unwrap();
+            let routed = pins.route(snapshot, affinity, Digest::of(b"room"), &ask, None);
+            Some(routed.ok()?.0.load.backend.name.clone())
+        };
+        assert_eq!(route(&after).as_deref(), Some("new"));
+        assert_eq!(route(&before), None);
+        assert_eq!(route(&after).as_deref(), Some("new"));
     }
 }
