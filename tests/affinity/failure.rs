@@ -45,13 +45,11 @@ async fn next_moves_a_key_before_any_probe_fails_and_fail_back_leaves_it() {
 
 #[tokio::test]
 async fn a_move_ends_what_is_open_on_the_old_backend_before_the_new_one_starts() {
-    let probes = "health_check: {path: /healthz, interval: 50ms, timeout: 20s, fall: 1, rise: 1}";
-    let (backends, ringbolt, key) = pinned_away(&format!("{PINNED}\n{probes}")).await;
+    let (backends, ringbolt, key) = pinned_away(PINNED).await;
     let mut socket = open_socket(&ringbolt, &key).await;
     let mut bystander = open_socket(&ringbolt, &key_at_home(&backends, 0)).await;
     let stuck = held(&ringbolt, &key, &backends[0]).await;
-    backends[0].set_healthy(false);
-    ringbolt.sees("app-0", false).await;
+    ringbolt.reload(&pool(&backends[1..], PINNED)).await;
 
     let asked = std::time::Instant::now();
     assert_eq!(owner(&ringbolt, &key).await, "app-1");
