@@ -25,7 +25,7 @@ use sha2::{Digest as _, Sha256};
 pub(crate) use self::arrival::Gate;
 use self::guests::Guests;
 use self::record::{Record, unix_now};
-pub(crate) use self::route::{Answer, Detour, Held, Question};
+pub(crate) use self::route::{Answer, Detour, Held, Lifetime, Question};
 pub(crate) use self::store::StoreClient;
 use self::store::{Store, Write};
 pub(crate) use self::table::Hold;
@@ -126,33 +126,47 @@ impl Pins {
         self.guests.note_removed(name);
     }
 
-    /// Pins an id that `backend` has just handed out. An id that is pinned already stays put.
-    pub(crate) async fn learn(&self, id: &[u8], backend: &Arc<Backend>) {
+    /// Pins an id that `backend` has just handed out, and returns whether it had no pin. An id that
+    /// is pinned already stays put.
+    pub(crate) async fn learn(&self, id: &[u8], backend: &Arc<Backend>) -> bool {
         let snapshot = self.snapshot.load_full();
         let Some(affinity) = snapshot.config.affinity() else {
-            return;
+            return false;
         };
         let digest = Digest::of(snapshot.ring.hashed_part(id));
         let now = self.table.tick(Instant::now());
-        {
+        let write = {
             let mut shard = self.table.shard(digest).lock();
             if shard.live(digest, now).is_some() {
-                return;
+                return false;
             }
-            if self.table.is_full(affinity) {
-                self.refused.fetch_add(1, Relaxed);
-            } else {
-                shard.insert(Pin::new(
-                    digest,
-                    backend.clone(),
-                    now + table::ticks(*affinity.idle),
-                ));
+            let mut pin = Pin::new(digest, backend.clone(), now + table::ticks(*affinity.idle));
+            pin.is_learned = true;
+            let write = self.renewal(&pin, *affinity.idle, &snapshot);
+            match self.table.is_full(affinity) {
+                true => drop(self.refused.fetch_add(1, Relaxed)),
+                false => shard.insert(pin),
+            }
+            write
+        };
+        if let Some(store) = self.store.load_full() {
+            self.reconcile(&store, &snapshot, write, backend.name.clone())
+                .await;
+        }
+        true
+    }
+
+    /// Ends a key's pin to `backend`, here and for every balancer.
+    pub(crate) async fn release(&self, key: &[u8], backend: &Backend) {
+        let digest = Digest::of(self.snapshot.load().ring.hashed_part(key));
+        {
+            let mut shard = self.table.shard(digest).lock();
+            if (shard.get_mut(digest)).is_some_and(|pin| pin.owner.name == backend.name) {
+                shard.end(digest, self.table.tick(Instant::now()));
             }
         }
         if let Some(store) = self.store.load_full() {
-            let write = self.renewal(digest, &backend.name, *affinity.idle, &snapshot);
-            self.reconcile(&store, &snapshot, write, backend.name.clone())
-                .await;
+            let _ = store.end(digest, &backend.name).await;
         }
     }
 
@@ -180,14 +194,9 @@ impl Pins {
         stands.then_some(name)
     }
 
-    /// Keeps a pin to `owner` in the store, and puts it there if the store has none.
-    fn renewal(
-        &self,
-        digest: Digest,
-        owner: &Arc<str>,
-        life: Duration,
-        snapshot: &Snapshot,
-    ) -> Write {
+    /// Keeps `pin` in the store, and puts it there if the store has none.
+    fn renewal(&self, pin: &Pin, life: Duration, snapshot: &Snapshot) -> Write {
+        let (digest, owner, is_learned) = (pin.digest, &pin.owner.name, pin.is_learned);
         let (replaces, record) = match snapshot.member(owner) {
             Some(member) => (
                 Some(owner.clone()),
@@ -199,7 +208,10 @@ impl Pins {
         Write {
             digest,
             replaces,
-            record,
+            record: record.map(|record| Record {
+                is_learned,
+                ..record
+            }),
             life,
         }
     }
@@ -238,8 +250,13 @@ impl Pins {
         if !write.life.is_zero() {
             pin.renewed_at = asked_at;
         }
-        if let Some((record, _)) = stored {
-            self.follow(&mut shard, write.digest, &record, snapshot, "store");
+        match stored {
+            Some((record, _)) => self.follow(&mut shard, write.digest, &record, snapshot, "store"),
+            // The log has named a pin that the store once had, so another balancer has released it.
+            None if write.life.is_zero() && pin.renewed_at > store.doubted_until.load(Relaxed) => {
+                shard.end(write.digest, asked_at)
+            }
+            None => {}
         }
     }
 
@@ -250,7 +267,7 @@ impl Pins {
             return self.guests.endpoint(&guest.name).is_none();
         };
         let has_failed = member.status == Status::Down || member.state == State::Down;
-        (has_failed && snapshot.config.on_failure == OnFailure::Next)
+        (has_failed && !record.is_learned && snapshot.config.on_failure == OnFailure::Next)
             || is_overdue(member, snapshot, Instant::now())
     }
 

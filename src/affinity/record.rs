@@ -3,8 +3,8 @@
 //! Version 1 is eight fields with tabs between them: `1`, the backend's name, its address, the
 //! sockets behind that address with commas between them, when a balancer that lists the backend
 //! last wrote the pin, when the handoff ends, the `Ringbolt-Previous-Backend` value, and when the
-//! backend may first be sent the key. Times are Unix milliseconds. The last three may be empty, and
-//! further fields are ignored.
+//! backend may first be sent the key. Times are Unix milliseconds. The last three may be empty. A
+//! ninth, `learned`, marks an id that the backend made. Further fields are ignored.
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -21,6 +21,7 @@ pub(crate) struct Record {
     pub(super) sockets: Vec<SocketAddr>,
     pub(super) written_at: UnixMillis,
     pub(super) arrival: Arrival,
+    pub(super) is_learned: bool,
 }
 
 pub(super) type UnixMillis = u64;
@@ -39,6 +40,7 @@ impl Record {
             sockets: endpoint.sockets.iter().take(4).copied().collect(),
             written_at,
             arrival: Arrival::default(),
+            is_learned: false,
         }
     }
 
@@ -57,12 +59,13 @@ impl Record {
         };
         let opens_at = self.arrival.opens_at.map(|time| time.to_string());
         format!(
-            "{}{}\t{}\t{}\t{handoff}\t{}",
+            "{}{}\t{}\t{}\t{handoff}\t{}{}",
             Self::prefix(&self.name),
             self.address,
             sockets.join(","),
             self.written_at,
-            opens_at.unwrap_or_default()
+            opens_at.unwrap_or_default(),
+            if self.is_learned { "\tlearned" } else { "" }
         )
     }
 
@@ -84,6 +87,7 @@ impl Record {
         };
         Some(Self {
             name: name.into(),
+            is_learned: fields.get(8) == Some(&"learned"),
             // A URL would parse too, and could not be written back.
             address: address.parse().ok().filter(|_| !address.contains('/'))?,
             sockets: sockets

@@ -8,7 +8,7 @@ use std::time::Duration;
 use super::arrival::{Arrival, Gate};
 use super::record::{Record, unix_now};
 use super::store::{Away, Store, Stored, Write};
-use super::table::{self, Hold, Pin, Shard, Tick};
+use super::table::{self, Hold, Pin, Shard, Term, Tick};
 use super::{Digest, Pins, is_overdue};
 use crate::balance::{Ask, Backend, Choice, Reason, Refusal, Snapshot};
 use crate::config::{Affinity, OnFailure, OnStoreFailure};
@@ -21,6 +21,24 @@ pub(crate) enum Detour {
     Refused(Refusal),
     /// Ask the store, then route again with its answer.
     Consult(Box<Question>),
+}
+
+/// How long a request's pin is to live once the key is idle.
+pub(crate) struct Lifetime<'a> {
+    affinity: &'a Affinity,
+    idle: Duration,
+}
+
+impl<'a> Lifetime<'a> {
+    /// A key that has just been issued may never come back, as from a client that keeps no cookies.
+    pub(crate) fn new(affinity: &'a Affinity, is_issued: bool) -> Self {
+        const PROBATION: Duration = Duration::from_secs(20);
+        let idle = match is_issued {
+            true => PROBATION.min(*affinity.idle),
+            false => *affinity.idle,
+        };
+        Self { affinity, idle }
+    }
 }
 
 pub(crate) struct Held {
@@ -62,6 +80,8 @@ const FAILURE: &str = "failure";
 enum Verdict<'a> {
     Keep(Cow<'a, Arc<Endpoint>>),
     Move(&'static str),
+    /// Another backend serves the request, and the pin stays.
+    StandIn,
     Refuse(Refusal),
 }
 
@@ -82,7 +102,7 @@ impl Pins {
     pub(crate) fn route<'a>(
         &self,
         snapshot: &'a Snapshot,
-        affinity: &Affinity,
+        Lifetime { affinity, idle }: Lifetime<'_>,
         digest: Digest,
         ask: &Ask<'_>,
         answer: Option<Box<Answer>>,
@@ -96,6 +116,7 @@ impl Pins {
             pins: self,
             snapshot,
             affinity,
+            idle,
             digest,
             ask,
             now: self.table.tick(ask.now),
@@ -112,6 +133,13 @@ impl Pins {
             Some((Verdict::Move(_), _)) if !std::ptr::eq(snapshot, &**self.snapshot.load()) => {
                 return Err(Detour::Refused(Refusal::Undecided));
             }
+            Some((Verdict::StandIn, _)) => {
+                let ask = Ask {
+                    may_spill: false,
+                    ..*ask
+                };
+                return Ok((snapshot.choose(&ask).map_err(Detour::Refused)?, None));
+            }
             Some((Verdict::Keep(endpoint), pin)) => {
                 if heard == Heard::Fading
                     && let Some(store) = self.store.load_full()
@@ -119,6 +147,12 @@ impl Pins {
                     return Err(turn.extend(store, pin));
                 }
                 pin.open += 1;
+                if idle < *affinity.idle && pin.term == Term::Full {
+                    pin.term = Term::Probation;
+                } else if matches!(pin.term, Term::Probation | Term::Ended) {
+                    // The store's copy, if there is one, is about to expire.
+                    (pin.term, pin.renewed_at) = (Term::Full, 0);
+                }
                 let home = snapshot
                     .home_backend(ask.position)
                     .filter(|&home| !std::ptr::eq(home, &*pin.owner));
@@ -141,6 +175,9 @@ impl Pins {
                     return Ok((choice, None));
                 };
                 pin.open += 1;
+                if idle < *affinity.idle && pin.term == Term::Full {
+                    pin.term = Term::Probation;
+                }
                 choice
             }
         };
@@ -148,7 +185,7 @@ impl Pins {
         let gate = moved.and_then(|moved| moved.gate());
         let handoff = moved.and_then(|moved| moved.arrival.handoff.as_ref());
         choice.previous = handoff.map(|handoff| handoff.header.clone());
-        let (hold, cutoff) = Hold::new(shared, &mut shard, digest, table::ticks(*affinity.idle));
+        let (hold, cutoff) = Hold::new(shared, &mut shard, digest, table::ticks(idle));
         Ok((choice, Some(Held { hold, cutoff, gate })))
     }
 }
@@ -157,6 +194,7 @@ struct Turn<'a, 'b> {
     pins: &'b Pins,
     snapshot: &'a Snapshot,
     affinity: &'b Affinity,
+    idle: Duration,
     digest: Digest,
     ask: &'b Ask<'b>,
     now: Tick,
@@ -171,8 +209,13 @@ impl<'a> Turn<'a, '_> {
             let is_struck_out = self.snapshot.config.on_failure == OnFailure::Next
                 && pin.owner.strikes.load(Relaxed) >= STRIKES;
             return match self.pins.guests.endpoint(&pin.owner.name) {
+                None if pin.is_learned && self.snapshot.config.on_failure == OnFailure::Next => {
+                    Verdict::StandIn
+                }
                 None => Verdict::Move("removed"),
-                Some(_) if is_struck_out || self.ask.has_failed_on(&pin.owner) => self.on_failure(),
+                Some(_) if is_struck_out || self.ask.has_failed_on(&pin.owner) => {
+                    self.on_failure(pin)
+                }
                 Some(endpoint) => Verdict::Keep(Cow::Owned(endpoint)),
             };
         };
@@ -183,15 +226,19 @@ impl<'a> Turn<'a, '_> {
         if pin.is_released() || !Arc::ptr_eq(&pin.owner, &member.backend) {
             pin.bind(member.backend.clone());
         }
-        match self.snapshot.can_keep(index, self.ask) {
+        match self.snapshot.can_keep(index, self.ask.failed) {
             Ok(()) => Verdict::Keep(Cow::Borrowed(&member.endpoint)),
-            Err(Refusal::OwnerDown) => self.on_failure(),
+            Err(Refusal::OwnerDown) => self.on_failure(pin),
             Err(refusal) => Verdict::Refuse(refusal),
         }
     }
 
-    fn on_failure(&self) -> Verdict<'a> {
+    fn on_failure(&self, pin: &mut Pin) -> Verdict<'a> {
+        if pin.is_learned && pin.term == Term::Full {
+            (pin.idle_until, pin.is_used) = (self.now + table::ticks(self.idle), true);
+        }
         match self.snapshot.config.on_failure {
+            OnFailure::Next if pin.is_learned => Verdict::StandIn,
             OnFailure::Next => Verdict::Move(FAILURE),
             OnFailure::Wait | OnFailure::Reject => Verdict::Refuse(Refusal::OwnerDown),
         }
@@ -212,7 +259,8 @@ impl<'a> Turn<'a, '_> {
                 Arrival::after(owner, *snapshot.config.handoff)
             });
         let mut ask = Ask {
-            may_spill: has_room,
+            // An issued key that comes back after its probation must find its backend by the ring.
+            may_spill: has_room && self.idle == *self.affinity.idle,
             ..*self.ask
         };
 
@@ -280,7 +328,7 @@ impl<'a> Turn<'a, '_> {
             }),
             // A pin that this table has no room for is renewed by each of its requests.
             life: if pick.is_ok() {
-                *self.affinity.idle
+                self.idle
             } else {
                 Duration::ZERO
             },
@@ -297,10 +345,10 @@ impl<'a> Turn<'a, '_> {
 
     /// Gives the stored pin a full life before a request relies on it.
     fn extend(&self, store: Arc<Store>, pin: &Pin) -> Detour {
-        let (name, life) = (&pin.owner.name, *self.affinity.idle);
+        let life = *self.affinity.idle;
         let write = Write {
             replaces: None,
-            ..self.pins.renewal(self.digest, name, life, self.snapshot)
+            ..self.pins.renewal(pin, life, self.snapshot)
         };
         Detour::Consult(Box::new(Question {
             store,
@@ -350,9 +398,9 @@ impl<'a> Turn<'a, '_> {
                 owner,
                 self.now + table::ticks(life.min(*self.affinity.idle)),
             );
-            pin.is_transient = self.pins.table.is_full(self.affinity);
-            if pin.is_transient {
-                pin.idle_until = self.now;
+            pin.is_learned = record.is_learned;
+            if self.pins.table.is_full(self.affinity) {
+                (pin.term, pin.idle_until) = (Term::Transient, self.now);
             }
             shard.insert(pin);
             shard.note_arrival(self.digest, record.arrival.clone());

@@ -12,7 +12,7 @@ use parking_lot::Mutex;
 use tokio::time::{MissedTickBehavior, interval};
 
 use super::store::{Store, Write};
-use super::table::{self, Pin, Shard, Tick};
+use super::table::{self, Pin, Shard, Term, Tick};
 use super::{Pins, is_overdue};
 use crate::balance::Snapshot;
 use crate::config::Affinity;
@@ -128,7 +128,7 @@ impl Sweep<'_> {
     }
 
     fn is_due(&mut self, pin: &Pin) -> bool {
-        let Some(store) = self.store else {
+        let Some(store) = self.store.filter(|_| pin.term != Term::Ended) else {
             return false;
         };
         let is_doubted = pin.renewed_at <= store.doubted_until.load(Relaxed);
@@ -146,8 +146,7 @@ impl Sweep<'_> {
             0 => table::duration(pin.idle_until - self.now + 1),
             _ => *self.affinity.idle,
         };
-        self.pins
-            .renewal(pin.digest, &pin.owner.name, life, self.snapshot)
+        self.pins.renewal(pin, life, self.snapshot)
     }
 
     async fn renew(self, store: &Store) {

@@ -126,6 +126,14 @@ impl Shard {
         self.moved.insert(digest, Moved::new(arrival, Some(open)));
     }
 
+    /// Lets the key's pin go as soon as nothing of the key's is open.
+    pub(super) fn end(&mut self, digest: Digest, now: Tick) {
+        if let Some(pin) = self.get_mut(digest) {
+            (pin.term, pin.idle_until) = (Term::Ended, 0);
+        }
+        self.live(digest, now);
+    }
+
     /// Takes over what the store knows of a move that this balancer has not seen.
     pub(super) fn note_arrival(&mut self, digest: Digest, arrival: Arrival) {
         if arrival != Arrival::default() {
@@ -179,9 +187,21 @@ pub(super) struct Pin {
     pub(super) open: u32,
     /// Whether a request has used it since the last renewal.
     pub(super) is_used: bool,
-    /// Lives only while it is open, since the table had no room for it.
-    pub(super) is_transient: bool,
+    pub(super) term: Term,
+    /// Whether its backend made the key, and so holds state that no other can have.
+    pub(super) is_learned: bool,
     is_released: bool,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Term {
+    Full,
+    /// Its key was issued in a cookie that has not come back yet.
+    Probation,
+    /// Lives only while it is open, since the table had no room for it.
+    Transient,
+    /// Lives only while it is open, and is gone from the store.
+    Ended,
 }
 
 impl Pin {
@@ -194,7 +214,8 @@ impl Pin {
             renewed_at: 0,
             open: 0,
             is_used: false,
-            is_transient: false,
+            term: Term::Full,
+            is_learned: false,
             is_released: false,
         }
     }
@@ -270,9 +291,11 @@ impl Drop for Hold {
         };
         pin.open -= 1;
         pin.is_used = true;
-        pin.idle_until = if pin.is_transient { 0 } else { now + self.idle };
-        if pin.is_transient {
+        if matches!(pin.term, Term::Transient | Term::Ended) {
+            pin.idle_until = 0;
             shard.live(digest, now);
+        } else {
+            pin.idle_until = pin.idle_until.max(now + self.idle);
         }
     }
 }

@@ -44,6 +44,10 @@ pub(crate) enum Reason {
     Failover,
     Pinned,
     MissingKey,
+    /// A sticky cookie named the backend.
+    Cookie,
+    /// The pool has no key.
+    Load,
 }
 
 /// Why a member was passed over.
@@ -95,12 +99,14 @@ impl Ask<'_> {
 }
 
 impl Reason {
-    pub(crate) const ALL: [Self; 5] = [
+    pub(crate) const ALL: [Self; 7] = [
         Self::Home,
         Self::Spill,
         Self::Failover,
         Self::Pinned,
         Self::MissingKey,
+        Self::Cookie,
+        Self::Load,
     ];
 
     pub(crate) fn word(self) -> &'static str {
@@ -110,6 +116,8 @@ impl Reason {
             Self::Failover => "failover",
             Self::Pinned => "pinned",
             Self::MissingKey => "missing_key",
+            Self::Cookie => "cookie",
+            Self::Load => "load",
         }
     }
 }
@@ -230,12 +238,11 @@ impl Snapshot {
     }
 
     /// Whether a member can serve a key that is already its own. Load and draining do not matter.
-    pub(crate) fn can_keep(&self, index: usize, ask: &Ask<'_>) -> Result<(), Refusal> {
+    pub(crate) fn can_keep(&self, index: usize, failed: &[Arc<Backend>]) -> Result<(), Refusal> {
         let member = &self.members[index];
+        let has_failed = failed.iter().any(|it| Arc::ptr_eq(it, &member.backend));
         match member.status {
-            _ if member.state == State::Down || ask.has_failed_on(&member.backend) => {
-                Err(Refusal::OwnerDown)
-            }
+            _ if member.state == State::Down || has_failed => Err(Refusal::OwnerDown),
             Status::Down if !self.ignores_health || member.is_gone => Err(Refusal::OwnerDown),
             Status::New | Status::Readdressed => Err(Refusal::Undecided),
             Status::Up | Status::Down => Ok(()),

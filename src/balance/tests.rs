@@ -246,7 +246,7 @@ fn trying_anyway_leaves_out_members_that_are_gone() {
         }
     });
     assert!((0..50).all(|key| pick(&down, key).unwrap().0 == 1));
-    assert_eq!(down.can_keep(0, &ask(&down, 0)), Err(Refusal::OwnerDown));
+    assert_eq!(down.can_keep(0, &[]), Err(Refusal::OwnerDown));
 }
 
 #[test]

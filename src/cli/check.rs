@@ -12,6 +12,9 @@ pub(super) struct Arguments {
     /// The configuration file
     #[arg(short, long, value_name = "FILE")]
     config: PathBuf,
+    /// Print the file with all that its presets fill in
+    #[arg(long)]
+    print: bool,
 }
 
 pub(super) fn run(arguments: Arguments) -> Outcome {
@@ -20,6 +23,9 @@ pub(super) fn run(arguments: Arguments) -> Outcome {
         .warnings()
         .iter()
         .for_each(|warning| eprintln!("warning: {warning}"));
+    if arguments.print {
+        return Ok(write!(io::stdout(), "{}", config.written_out()?)?);
+    }
     let count =
         |count: usize, noun: &str| format!("{count} {noun}{}", if count == 1 { "" } else { "s" });
     let mut out = io::stdout().lock();

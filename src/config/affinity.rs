@@ -2,13 +2,15 @@
 
 use std::num::NonZeroU32;
 
-use http::HeaderName;
 use schemars::JsonSchema;
-use serde::Deserialize;
+use serde::de::Error;
+use serde::{Deserialize, Deserializer};
 
-use super::forms::Short;
+use super::forms::{OneOrList, Short};
+use super::key::Pattern;
 use super::store::Store;
-use super::values::{CookieName, Header, Span, Timeout};
+use super::values::{CookieName, Header, Method, Span, Timeout};
+use crate::key::learn::{Learn, LearnPlace};
 
 #[derive(Clone, Debug, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
@@ -19,8 +21,11 @@ pub(crate) struct Affinity {
     pub(crate) drain_timeout: Span,
     /// The most pins that this process holds. Further keys go to their home, unpinned. Default `1000000`.
     pub(crate) max_keys: NonZeroU32,
-    /// Pins an id that a backend hands out in a response.
-    pub(crate) learn: Option<Learn>,
+    /// Pins an id that a backend hands out in a response: one rule, or a list.
+    #[schemars(with = "OneOrList<LearnFields>")]
+    pub(crate) learn: OneOrList<Learn>,
+    /// Ends a pin early.
+    pub(crate) release: Option<Release>,
     /// Shares pins through Redis or Valkey: a URL, or a map with `url`. Default: this process's memory.
     pub(crate) store: Option<Short<Store>>,
     /// What a key with no cached pin gets while the store is away. Default `home`, or `reject` in `wait` and `reject` pools.
@@ -33,7 +38,8 @@ impl Default for Affinity {
             idle: Timeout::seconds(600),
             drain_timeout: Span::seconds(3600),
             max_keys: const { NonZeroU32::new(1_000_000).unwrap() },
-            learn: None,
+            learn: OneOrList::default(),
+            release: None,
             store: None,
             on_store_failure: None,
         }
@@ -48,11 +54,10 @@ pub(crate) enum OnStoreFailure {
 }
 
 #[derive(Clone, Debug, Deserialize, JsonSchema)]
-#[serde(try_from = "LearnFields")]
-#[schemars(with = "LearnFields")]
-pub(crate) enum Learn {
-    Header(HeaderName),
-    Cookie(String),
+#[serde(deny_unknown_fields)]
+pub(crate) struct Release {
+    /// A 2xx answer to one of these methods ends the key's pin.
+    pub(crate) methods: Vec<Method>,
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -62,16 +67,26 @@ struct LearnFields {
     header: Option<Header>,
     /// The cookie that the response sets.
     cookie: Option<CookieName>,
+    /// A pattern whose group is the id, in the first 4 KiB of a response to a request without a key.
+    body: Option<Pattern>,
+    /// Narrows the id to this pattern's first matching group.
+    regex: Option<Pattern>,
 }
 
-impl TryFrom<LearnFields> for Learn {
-    type Error = &'static str;
-
-    fn try_from(fields: LearnFields) -> Result<Self, Self::Error> {
-        match (fields.header, fields.cookie) {
-            (Some(Header(name)), None) => Ok(Self::Header(name)),
-            (None, Some(CookieName(name))) => Ok(Self::Cookie(name)),
-            _ => Err("expected exactly one of header and cookie"),
-        }
+impl<'de> Deserialize<'de> for Learn {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let fields = LearnFields::deserialize(deserializer)?;
+        let place = match (fields.header, fields.cookie, fields.body) {
+            (Some(Header(name)), None, None) => LearnPlace::Header(name),
+            (None, Some(CookieName(name)), None) => LearnPlace::Cookie(name),
+            (None, None, Some(Pattern(pattern))) => LearnPlace::Body(pattern),
+            _ => {
+                return Err(D::Error::custom(
+                    "expected exactly one of header, cookie and body",
+                ));
+            }
+        };
+        let regex = fields.regex.map(|Pattern(regex)| regex);
+        Ok(Self { place, regex })
     }
 }

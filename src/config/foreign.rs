@@ -1,6 +1,7 @@
 //! How nginx, HAProxy and Envoy spell a key, and how Ringbolt spells the same.
 
-use super::{Field, Learn, Problem};
+use super::{Field, Problem};
+use crate::key::learn::{Learn, LearnPlace};
 use crate::key::{Place, Source};
 
 /// The end of an error about `written`: a guess at what was meant, or nothing.
@@ -9,11 +10,12 @@ pub(super) fn hint(written: &str) -> String {
 }
 
 /// Names that are valid, and that no client sends.
-pub(super) fn warnings(sources: &[Source], learn: Option<&Learn>) -> Vec<Problem> {
+pub(super) fn warnings(sources: &[Source], learn: &[Learn]) -> Vec<Problem> {
     let of_key = in_sources(sources).into_iter();
-    let of_learn = learn.and_then(|learn| match learn {
-        Learn::Header(name) => warning("header", name.as_str()),
-        Learn::Cookie(name) => warning("cookie", name),
+    let of_learn = learn.iter().filter_map(|learn| match &learn.place {
+        LearnPlace::Header(name) => warning("header", name.as_str()),
+        LearnPlace::Cookie(name) => warning("cookie", name),
+        LearnPlace::Body(_) => None,
     });
     (of_key.map(|found| found.under("key")))
         .chain(of_learn.map(|found| found.under("learn").under("affinity")))

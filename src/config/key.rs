@@ -8,8 +8,9 @@ use serde::de::Error;
 use serde::{Deserialize, Deserializer};
 
 use super::foreign;
-use super::forms::{Short, Shorthand};
+use super::forms::{Short, Shorthand, Switch};
 use super::values::{CookieName, Header, from_text};
+use crate::key::body::{Field, Pointer};
 use crate::key::{Place, Source, Template};
 
 #[derive(Default, Deserialize, JsonSchema)]
@@ -23,9 +24,13 @@ pub(super) struct KeySource {
     query: Option<String>,
     /// A cookie, by its exact name.
     cookie: Option<CookieName>,
-    /// The client's address. The bare word `client_ip` means the same.
+    /// A JSON Pointer, such as `/user/id`, to a string or a number in the request's body.
+    json: Option<Pointer>,
+    /// A field of a URL-encoded body.
+    form: Option<String>,
+    /// The client's address, or with a map its network. The bare word `client_ip` means `client_ip: true`.
     #[serde(default)]
-    client_ip: bool,
+    client_ip: Switch<ClientNetwork>,
     /// The request target's raw bytes.
     uri: Option<UriPart>,
     /// A list of sources that together make one key. Each must have a value.
@@ -33,6 +38,32 @@ pub(super) struct KeySource {
     all_of: Option<Vec<Source>>,
     /// Narrows the value to this pattern's first matching group.
     regex: Option<Pattern>,
+    /// Reads a `header`, `cookie` or `query` as a JWT, unverified, and takes this claim.
+    claim: Option<String>,
+    /// Ignores the key's letter case. Default `false`.
+    #[serde(default)]
+    lowercase: bool,
+}
+
+#[derive(Default, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+struct ClientNetwork {
+    /// The leading bits of an IPv4 address that count. Default `32`.
+    ipv4: Option<u32>,
+    /// The leading bits of an IPv6 address that count. Default `128`.
+    ipv6: Option<u32>,
+}
+
+impl ClientNetwork {
+    fn place(&self) -> Result<Place, &'static str> {
+        match (self.ipv4.unwrap_or(32), self.ipv6.unwrap_or(128)) {
+            (ipv4 @ 1..=32, ipv6 @ 1..=128) => Ok(Place::ClientIp {
+                ipv4: ipv4 as u8,
+                ipv6: ipv6 as u8,
+            }),
+            _ => Err("`ipv4` is a length from 1 to 32, and `ipv6` from 1 to 128"),
+        }
+    }
 }
 
 impl Shorthand for KeySource {
@@ -41,7 +72,7 @@ impl Shorthand for KeySource {
     fn from_text(text: &str) -> Result<Self, String> {
         match text.eq_ignore_ascii_case("client_ip") {
             true => Ok(Self {
-                client_ip: true,
+                client_ip: Switch::On(ClientNetwork::default()),
                 ..Self::default()
             }),
             false => Err(format!(
@@ -56,6 +87,7 @@ impl Shorthand for KeySource {
 impl<'de> Deserialize<'de> for Source {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         let Short(written) = Short::<KeySource>::deserialize(deserializer)?;
+        let network = written.client_ip.on().map(ClientNetwork::place);
         let places = [
             written.header.map(|Header(name)| Place::Header(name)),
             written.path.map(Place::Path),
@@ -64,7 +96,9 @@ impl<'de> Deserialize<'de> for Source {
                 .filter(|name| !name.is_empty())
                 .map(Place::Query),
             written.cookie.map(|CookieName(name)| Place::Cookie(name)),
-            written.client_ip.then_some(Place::ClientIp),
+            written.json.map(|it| Place::Body(Field::Json(it))),
+            (written.form.filter(|name| !name.is_empty())).map(|it| Place::Body(Field::Form(it))),
+            network.transpose().map_err(D::Error::custom)?,
             written.uri.map(|part| match part {
                 UriPart::Path => Place::RawPath,
                 UriPart::PathAndQuery => Place::RawPathAndQuery,
@@ -76,12 +110,22 @@ impl<'de> Deserialize<'de> for Source {
         ];
         let mut places = places.into_iter().flatten();
         match (places.next(), places.next()) {
+            (Some(Place::Path(_) | Place::Body(_) | Place::ClientIp { .. }), None)
+            | (Some(Place::RawPath | Place::RawPathAndQuery | Place::AllOf(_)), None)
+                if written.claim.is_some() =>
+            {
+                Err(D::Error::custom(
+                    "`claim` goes with header, cookie or query",
+                ))
+            }
             (Some(place), None) => Ok(Self {
                 place,
+                claim: written.claim,
+                lowercase: written.lowercase,
                 regex: written.regex.map(|Pattern(regex)| regex),
             }),
             _ => Err(D::Error::custom(
-                "expected exactly one of header, path, query, cookie, client_ip, uri and all_of, with a value",
+                "expected exactly one of header, path, query, cookie, json, form, client_ip, uri and all_of, with a value",
             )),
         }
     }
@@ -95,8 +139,10 @@ enum UriPart {
 }
 
 from_text!(Template, "string");
+from_text!(Pointer, "string");
 
-struct Pattern(Regex);
+/// A regular expression with a group.
+pub(super) struct Pattern(pub(super) Regex);
 
 impl FromStr for Pattern {
     type Err = String;

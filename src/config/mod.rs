@@ -7,6 +7,7 @@ mod address;
 mod affinity;
 mod backend;
 mod condition;
+mod cookie;
 mod discovery;
 mod error;
 mod foreign;
@@ -14,8 +15,10 @@ mod forms;
 mod header_edits;
 mod health;
 mod key;
+mod key_rules;
 mod pool;
 mod pool_rules;
+mod presets;
 mod ring;
 mod route;
 mod server;
@@ -34,8 +37,9 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 pub(crate) use self::address::Address;
-pub(crate) use self::affinity::{Affinity, Learn, OnStoreFailure};
+pub(crate) use self::affinity::{Affinity, OnStoreFailure};
 pub(crate) use self::backend::State;
+pub(crate) use self::cookie::SameSite;
 #[cfg(feature = "kubernetes")]
 pub(crate) use self::discovery::Kubernetes;
 pub(crate) use self::discovery::{Dns, DnsQuery, Identity, Provider};
@@ -96,6 +100,12 @@ impl Config {
         schemars::schema_for!(Settings)
     }
 
+    /// The file again, with all that its presets fill in.
+    pub(crate) fn written_out(&self) -> Result<String, ConfigError> {
+        yaml::written_out(&self.origin.text, &|name| env::var(name).ok())
+            .map_err(|problem| self.place(problem))
+    }
+
     /// The certificates, keys and secrets that the configuration names.
     pub(crate) fn files(&self) -> &[PathBuf] {
         &self.files
@@ -108,7 +118,7 @@ impl Config {
 
     /// Settings that work, but probably not as their author hopes.
     pub(crate) fn warnings(&self) -> Vec<ConfigError> {
-        let mut warnings = Vec::new();
+        let mut warnings = key_rules::cookie_clashes(self);
         for (name, pool) in &self.pools {
             let of_pool = pool.warnings().into_iter();
             warnings.extend(of_pool.map(|warning| warning.under(name.as_str()).under("pools")));

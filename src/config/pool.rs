@@ -8,25 +8,36 @@ use serde::{Deserialize, Serialize};
 
 use super::affinity::{Affinity, OnStoreFailure};
 use super::backend::Backend;
+use super::cookie::{SetCookie, StickyCookie};
 use super::discovery::Discovery;
 use super::forms::{Short, Switch};
 use super::header_edits::HeaderEdits;
 use super::health::HealthCheck;
 use super::key::KeySource;
+use super::presets::Preset;
 use super::ring::Placement;
 use super::values::{FilePath, Header, Method, Name, Span, Statuses, Timeout};
+use crate::key::learn::Learn;
 use crate::key::{Place, Source};
 use crate::ring::{Layout, Member, Ring, RingError};
 
 #[derive(Clone, Debug, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub(crate) struct Pool {
-    /// Where to find the routing key. The first source with a non-empty value wins.
+    /// Fills in the settings that an application needs. The pool's own fields win.
+    pub(super) preset: Option<Preset>,
+    /// Where to find the routing key. The first source with a non-empty value wins. Default none: requests go by load.
+    #[serde(default)]
     #[schemars(with = "Vec<Short<KeySource>>")]
     pub(crate) key: Vec<Source>,
     /// What a request without a key gets: a lightly loaded backend, 400, or a new cookie for the first cookie source. Default `least_loaded`.
     #[serde(default)]
     pub(crate) on_missing_key: OnMissingKey,
+    /// Keeps a client on its backend with a cookie that names it. `sticky_cookie: true` takes every default. Default off.
+    #[serde(default)]
+    sticky_cookie: Switch<StickyCookie>,
+    /// The attributes of the cookie that `sticky_cookie` or `issue_cookie` sets.
+    pub(crate) set_cookie: Option<SetCookie>,
     /// The backends, each an address or a map with `address`.
     #[serde(default)]
     pub(crate) backends: Vec<Short<Backend>>,
@@ -152,6 +163,22 @@ impl Pool {
 
     pub(crate) fn tls(&self) -> Option<&BackendTls> {
         self.tls.on()
+    }
+
+    pub(crate) fn learn(&self) -> &[Learn] {
+        self.affinity().map_or(&[], |affinity| &affinity.learn)
+    }
+
+    pub(crate) fn sticky_cookie(&self) -> Option<&StickyCookie> {
+        self.sticky_cookie.on()
+    }
+
+    /// The name of the cookie that the pool sets, if it sets one.
+    pub(crate) fn own_cookie(&self) -> Option<&str> {
+        match self.on_missing_key {
+            OnMissingKey::IssueCookie => self.cookie_source().map(|(_, name)| name),
+            _ => self.sticky_cookie().map(StickyCookie::name),
+        }
     }
 
     /// The first cookie source and its name, which `issue_cookie` sets.

@@ -2,8 +2,7 @@
 
 use super::pool::{OnFailure, OnMissingKey, Pool, Protocol};
 use super::store::Topology;
-use super::{Dns, DnsQuery, Field, Learn, Problem, Provider, problem};
-use crate::key::{Place, Source};
+use super::{Dns, DnsQuery, Field, Problem, Provider, problem};
 use crate::ring::{Layout, Member, Ring};
 
 impl Pool {
@@ -21,20 +20,7 @@ impl Pool {
 
     pub(super) fn warnings(&self) -> Vec<Problem> {
         let mut warnings = self.weight_warnings();
-        warnings.extend(super::foreign::warnings(&self.key, self.learn()));
-        if let Some(learn) = self.learn() {
-            let is_learned = |place: &Place| match (place, learn) {
-                (Place::Header(read), Learn::Header(learned)) => read == learned,
-                (Place::Cookie(read), Learn::Cookie(learned)) => read == learned,
-                _ => false,
-            };
-            if !self.key.iter().any(|source| source.reads(&is_learned)) {
-                warnings.push(problem!(
-                    ["affinity", "learn"],
-                    "no source in `key` reads this, so it works only if clients send the id back where `key` looks"
-                ));
-            }
-        }
+        warnings.extend(self.key_warnings());
         let listed = self.backends.len();
         if self.discovery.is_none() && self.replicas().is_some_and(|count| count > listed) {
             warnings.push(problem!(
@@ -43,10 +29,6 @@ impl Pool {
             ));
         }
         warnings
-    }
-
-    fn learn(&self) -> Option<&Learn> {
-        self.affinity()?.learn.as_ref()
     }
 
     fn weight_warnings(&self) -> Vec<Problem> {
@@ -80,33 +62,6 @@ impl Pool {
             ));
         }
         warnings
-    }
-
-    fn check_key(&self) -> Result<(), Problem> {
-        if self.key.is_empty() {
-            return Err(problem!(
-                ["key"],
-                "at least one source is required, such as `- header: X-User-Id`"
-            ));
-        }
-        let can_issue = self
-            .cookie_source()
-            .is_some_and(|(source, _)| source.regex.is_none());
-        if self.on_missing_key == OnMissingKey::IssueCookie && !can_issue {
-            return Err(problem!(
-                ["on_missing_key"],
-                "issue_cookie needs a `cookie` source, without a regex, in `key`"
-            ));
-        }
-        let is_plain =
-            |source: &Source| source.regex.is_none() && !matches!(source.place, Place::AllOf(_));
-        if self.learn().is_some() && !self.key.iter().any(is_plain) {
-            return Err(problem!(
-                ["affinity", "learn"],
-                "pins the whole id, so `key` needs a source without `regex` or `all_of`"
-            ));
-        }
-        Ok(())
     }
 
     fn check_members(&self) -> Result<(), Problem> {

@@ -58,7 +58,7 @@ impl Route {
     }
 
     fn matches_head(&self, head: &Parts) -> bool {
-        let parameter = |name| key::query(head.uri.query()?, name);
+        let parameter = |name| key::query::find(head.uri.query()?.as_bytes(), name);
         (self.methods.as_ref()).is_none_or(|Methods(all)| all.iter().any(|it| **it == head.method))
             && (self.headers.iter()).all(|(name, it)| it.holds(key::header(head, name).as_deref()))
             && (self.query.iter()).all(|(name, it)| it.holds(parameter(name).as_deref()))

@@ -113,6 +113,10 @@ pub(crate) struct Limits {
     pub(crate) waiting_requests: u32,
     /// The largest request body that `fan_out` buffers; 413 above it. Default `1MiB`.
     pub(crate) fan_out_body: Size,
+    /// How much of a request's body is searched for its key; past it the key is missing. Default `4MiB`.
+    pub(crate) key_body: Size,
+    /// The memory for all bodies that are held for that; past it their keys are missing. Default `128MiB`.
+    pub(crate) held_bodies: Size,
 }
 
 impl Default for Limits {
@@ -123,6 +127,8 @@ impl Default for Limits {
             connections: const { NonZeroU32::new(100_000).unwrap() },
             waiting_requests: 1024,
             fan_out_body: Size(1 << 20),
+            key_body: Size(4 << 20),
+            held_bodies: Size(128 << 20),
         }
     }
 }

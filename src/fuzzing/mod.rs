@@ -4,12 +4,14 @@
 //! Each panics if a rule is broken, and returns whether the input got past the parser, so that the
 //! tests can tell that they are not trying rubbish alone.
 
+mod body;
 mod config;
 mod pin_record;
 mod request;
 #[cfg(test)]
 mod tests;
 
+pub use self::body::{forms_and_ids, json};
 pub use self::config::config;
 pub use self::pin_record::pin_records;
 pub use self::request::{cookies, forwarded, key_sources, templates};

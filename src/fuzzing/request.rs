@@ -177,11 +177,13 @@ pub fn forwarded(input: &[u8]) -> bool {
 }
 
 fn extract(sources: &[Source], head: &Parts) -> Option<Vec<u8>> {
-    key::extract(sources, head, Ipv4Addr::LOCALHOST.into()).map(Vec::from)
+    key::extract(sources, head, Ipv4Addr::LOCALHOST.into(), &[])
+        .ok()?
+        .map(Vec::from)
 }
 
 fn source(place: Place) -> Source {
-    Source { place, regex: None }
+    place.into()
 }
 
 fn head(target: impl AsRef<[u8]>, headers: HeaderMap) -> Option<Parts> {

@@ -104,3 +104,38 @@ fn a_stored_pin_survives_being_written_again() {
     let records = fields.prop_map(|fields| format!("1\t{}", <[_; 7]>::from(fields).join("\t")));
     holds(2000, records, pin_records);
 }
+
+#[test]
+fn a_json_key_is_what_a_parser_finds_however_the_body_is_split() {
+    let scalar = select(
+        &[
+            "1",
+            "-2.5e3",
+            "null",
+            "true",
+            r#""a""#,
+            r#""\u00e9\"\\""#,
+            r#""]}""#,
+        ][..],
+    );
+    let value = scalar
+        .prop_map(String::from)
+        .prop_recursive(3, 12, 4, |inner| {
+            let name = select(&["a", "b", "0", r"\u0061", "a/b"][..]);
+            let field =
+                (name, inner.clone()).prop_map(|(name, value)| format!("\"{name}\": {value}"));
+            prop_oneof![
+                vec(inner, 0..4).prop_map(|items| format!("[{}]", items.join(","))),
+                vec(field, 0..4).prop_map(|fields| format!("{{{}}}", fields.join(", "))),
+            ]
+        });
+    let pointer = select(&["/a", "/0", "/1", "/a/0", "/0/a", "/a~1b", "/01"][..]);
+    let inputs = (pointer, value).prop_map(|(pointer, value)| format!("{pointer}\n{value}"));
+    holds(1500, inputs, json);
+}
+
+#[test]
+fn forms_and_ids_read_alike_however_the_body_is_split() {
+    let words = "k=|&k=|&|=|k|%6b|+|%|7|ab|e30.|eyJrIjoxfQ.| ";
+    holds(500, made_of(words, 8), forms_and_ids);
+}

@@ -147,7 +147,7 @@ impl Piece {
             Self::Cookie(name) => push(cookie::find(&head.headers, name).unwrap_or_default()),
             Self::Query(name) => {
                 let query = head.uri.query().unwrap_or_default();
-                push(&super::query(query, name).unwrap_or_default());
+                push(&super::query::find(query.as_bytes(), name).unwrap_or_default());
             }
         }
     }

@@ -3,7 +3,7 @@ use http::Request;
 use super::*;
 
 fn source(place: Place) -> Source {
-    Source { place, regex: None }
+    place.into()
 }
 
 fn in_header(name: &str) -> Source {
@@ -20,7 +20,7 @@ fn key(sources: &[Source], target: &str, headers: &[(&str, &str)]) -> Option<Str
         request = request.header(*name, *value);
     }
     let (head, ()) = request.body(()).unwrap().into_parts();
-    let key = extract(sources, &head, "::ffff:192.0.2.7".parse().unwrap())?;
+    let key = extract(sources, &head, "::ffff:192.0.2.7".parse().unwrap(), &[]).unwrap()?;
     Some(String::from_utf8(key.into_owned()).unwrap())
 }
 
@@ -105,7 +105,15 @@ fn a_cookie_is_found_on_any_line_by_its_exact_name() {
 #[test]
 fn a_mapped_client_address_reads_as_ipv4() {
     assert_eq!(
-        key(&[source(Place::ClientIp)], "/", &[]).as_deref(),
+        key(
+            &[source(Place::ClientIp {
+                ipv4: 32,
+                ipv6: 128
+            })],
+            "/",
+            &[]
+        )
+        .as_deref(),
         Some("192.0.2.7")
     );
 }
@@ -155,4 +163,36 @@ fn the_first_group_that_took_part_gives_the_key() {
     assert_eq!(found("doc-ab").as_deref(), Some("ab"));
     assert_eq!(found("room-x"), None);
     assert_eq!(found("none"), None);
+}
+
+#[test]
+fn a_claim_is_read_from_a_token_with_or_without_its_scheme() {
+    // {"sub":"Ålice","n":42,"o":{}}
+    const TOKEN: &str = "e30.eyJzdWIiOiLDhWxpY2UiLCJuIjo0MiwibyI6e319.sig";
+    for (claim, value, expected) in [
+        ("sub", format!("Bearer {TOKEN}"), Some("ålice")),
+        ("n", TOKEN.into(), Some("42")),
+        ("o", TOKEN.into(), None),
+        ("absent", TOKEN.into(), None),
+        ("sub", format!("{TOKEN}.more"), None),
+        ("sub", "Basic a.b.c".into(), None),
+    ] {
+        let sources = [Source {
+            claim: Some(claim.into()),
+            lowercase: true,
+            ..in_header("a")
+        }];
+        assert_eq!(key(&sources, "/", &[("a", &value)]).as_deref(), expected);
+    }
+}
+
+#[test]
+fn a_network_is_its_first_address_and_its_length() {
+    for (client, expected) in [
+        ("192.0.2.7", "192.0.2.0/24"),
+        ("2001:db8:1:2ff::9", "2001:db8:1:200::/56"),
+    ] {
+        let key = network(client.parse().unwrap(), 24, 56).unwrap();
+        assert_eq!(key, expected.as_bytes());
+    }
 }

@@ -49,6 +49,11 @@ fn process(out: &mut Families, balancer: &Balancer) {
     .add(&[], balancer.needs_restart.load(Relaxed));
     out.gauge("connections", "Open client connections.")
         .add(&[], connections.open.load(Relaxed) as f64);
+    out.gauge(
+        "held_body_bytes",
+        "Memory for bodies that were read to find a key.",
+    )
+    .add(&[], crate::upstream::Charge::total() as f64);
     out.counter("connections_total", "Accepted client connections.")
         .add(&[], connections.accepted.load(Relaxed) as f64);
     for (reason, count) in from_zero(REFUSALS, &connections.refused.lock()) {

@@ -23,10 +23,11 @@ pub(crate) use self::traffic::Flow;
 use self::traffic::Traffic;
 use crate::affinity::{Pins, StoreClient};
 use crate::balance::{Backend, Member, Queue, Snapshot};
-use crate::config::{self, Problem, State};
+use crate::config::{self, Problem, State, problem};
 use crate::discovery::Report;
 use crate::events::Events;
 use crate::health::STRIKES;
+use crate::key::StickyValues;
 use crate::stats::{PerThread, RequestStats};
 use crate::tls::{ClientTls, PemFiles};
 use crate::upstream::Transport;
@@ -35,6 +36,7 @@ use crate::upstream::Transport;
 pub(crate) struct Pool {
     pub(crate) config: Arc<config::Pool>,
     pub(crate) pins: Option<Arc<Pins>>,
+    pub(crate) sticky: Option<StickyValues>,
     pub(crate) live: Arc<Live>,
     commands: mpsc::Sender<Command>,
 }
@@ -63,6 +65,7 @@ pub(crate) struct Prepared {
     config: Arc<config::Pool>,
     transport: Arc<Transport>,
     store: Option<StoreClient>,
+    sticky: Option<StickyValues>,
 }
 
 /// An edit of a backend's override. `Some(None)` clears a field.
@@ -95,7 +98,13 @@ impl Prepared {
             .and_then(|affinity| affinity.store.as_deref())
             .map(StoreClient::new)
             .transpose();
+        let sticky = config.sticky_cookie().map(|cookie| {
+            let secret = cookie.secret_file.as_deref().map(config::read_secret);
+            Ok(StickyValues::new(&secret.transpose()?.unwrap_or_default()))
+        });
         Ok(Self {
+            sticky: (sticky.transpose())
+                .map_err(|cause: String| problem!(["sticky_cookie", "secret_file"], "{cause}"))?,
             config: Arc::new(config.clone()),
             transport: Arc::new(Transport {
                 protocol: config.protocol,
@@ -119,6 +128,7 @@ impl Pool {
             config,
             transport,
             store,
+            sticky,
         } = prepared;
         let (live, commands) = match previous {
             Some(previous) => (previous.live.clone(), previous.commands.clone()),
@@ -150,6 +160,7 @@ impl Pool {
         Self {
             config,
             pins,
+            sticky,
             live,
             commands,
         }

@@ -112,7 +112,7 @@ impl Entry {
         let client = shown(inbound.client_ip.to_string().as_bytes());
         put(
             &mut self.client,
-            client.filter(|_| !is_source(&|place| matches!(place, Place::ClientIp))),
+            client.filter(|_| !is_source(&|place| matches!(place, Place::ClientIp { .. }))),
         );
     }
 

@@ -63,13 +63,18 @@ impl ResponseBody {
     pub(crate) fn take_if_whole(&mut self) -> Option<Self> {
         let is_whole = match &self.source {
             Source::Own(_) => true,
-            Source::Backend(download) => download.is_complete(),
+            Source::Backend(download) => download.is_complete() && !self.is_holding_back(),
             Source::Broken => false,
         };
         is_whole.then(|| Self {
             source: Source::Own(Bytes::new()),
             exchange: self.exchange.take(),
         })
+    }
+
+    fn is_holding_back(&self) -> bool {
+        let learner = self.exchange.as_ref().and_then(|it| it.learner.as_ref());
+        learner.is_some_and(|learner| learner.holds_piece())
     }
 
     /// Records that the client did not get all of it.
@@ -92,7 +97,12 @@ impl Body for ResponseBody {
         let this = self.get_mut();
         let frame = match &mut this.source {
             Source::Own(text) => (!text.is_empty()).then(|| Ok(Frame::data(std::mem::take(text)))),
-            Source::Backend(download) => ready!(Pin::new(download).poll_frame(cx)),
+            Source::Backend(download) => {
+                match this.exchange.as_mut().and_then(|it| it.learner.as_mut()) {
+                    Some(learner) => ready!(learner.poll_frame(download, cx)),
+                    None => ready!(Pin::new(download).poll_frame(cx)),
+                }
+            }
             Source::Broken => return Poll::Ready(Some(Err(BrokenBody))),
         };
         let Ok(frame) = frame.transpose() else {
@@ -122,7 +132,7 @@ impl Body for ResponseBody {
     fn is_end_stream(&self) -> bool {
         match &self.source {
             Source::Own(text) => text.is_empty(),
-            Source::Backend(download) => download.is_end_stream(),
+            Source::Backend(download) => download.is_end_stream() && !self.is_holding_back(),
             Source::Broken => false,
         }
     }

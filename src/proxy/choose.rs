@@ -11,12 +11,13 @@ use tokio::time::timeout_at;
 
 use super::exchange::Exchange;
 use super::headers::{self, HOME, PARTITION, PREVIOUS_BACKEND, REPLICAS};
+use super::identity::Identity;
 use super::inbound::Inbound;
 use super::local::LocalPool;
 use super::login::Logins;
 use super::outbound::Notes;
-use super::{Failure, Proxy};
-use crate::affinity::{Answer, Detour, Digest, Gate, Held, Question};
+use super::{Failure, Proxy, session};
+use crate::affinity::{Answer, Detour, Digest, Gate, Held, Lifetime, Question};
 use crate::balance::{Ask, Backend, Choice, Reason, Refusal, Snapshot};
 use crate::config::OnFailure;
 use crate::ring::Position;
@@ -42,7 +43,7 @@ impl Target {
 pub(super) struct Search<'a> {
     pub(super) inbound: &'a Inbound,
     pub(super) pool: &'a LocalPool,
-    pub(super) key: Option<&'a [u8]>,
+    pub(super) identity: &'a Identity<'a>,
     pub(super) failed: Vec<Arc<Backend>>,
     /// See [`Ask::offer`].
     pub(super) offer: Option<Arc<Backend>>,
@@ -90,18 +91,19 @@ impl Search<'_> {
 
     /// Whether the key must stay with its backend until there is evidence against that backend.
     pub(super) fn is_pinned(&self) -> bool {
-        self.key.is_some() && self.pool.pins.is_some()
+        self.identity.named.is_some() || (self.identity.key.is_some() && self.pool.pins.is_some())
     }
 
     /// Whether a backend other than those in `failed` would take the request now.
     pub(super) fn has_next(&self, now: Instant) -> bool {
         let mut cached = self.pool.snapshot();
         let snapshot = cached.load();
+        let key = self.identity.key.as_deref();
         let ask = Ask {
             failed: &self.failed,
-            ..Ask::new(snapshot.ring.position(self.key.unwrap_or_default()), now)
+            ..Ask::new(snapshot.ring.position(key.unwrap_or_default()), now)
         };
-        match self.key {
+        match key {
             Some(_) => snapshot.pick(&ask).is_ok(),
             None => snapshot.choose_least_loaded(&ask).is_ok(),
         }
@@ -159,6 +161,19 @@ impl Search<'_> {
         }
     }
 
+    /// The backend that a sticky cookie names, unless it has gone, or failed in a pool that fails over.
+    fn named<'s>(&self, snapshot: &'s Snapshot) -> Result<Option<Choice<'s>>, Refusal> {
+        let named = self.identity.named.as_ref();
+        let Some(index) = named.and_then(|named| snapshot.index_of(&named.name)) else {
+            return Ok(None);
+        };
+        match snapshot.can_keep(index, &self.failed) {
+            Ok(()) => Ok(Some(snapshot.choose_member(index, Reason::Cookie))),
+            Err(Refusal::OwnerDown) if snapshot.config.on_failure == OnFailure::Next => Ok(None),
+            Err(refusal) => Err(refusal),
+        }
+    }
+
     fn attempt(
         &self,
         exchange: &mut Exchange,
@@ -173,13 +188,23 @@ impl Search<'_> {
             failed: &self.failed,
             ..Ask::new(snapshot.ring.position(key), now)
         };
-        let Some(key) = self.key else {
+        if let Some(choice) = self.named(snapshot).map_err(Setback::Refused)? {
+            (exchange.load, exchange.reason) = (Some(choice.load), Some(choice.reason));
+            return Ok(Target::new(self.inbound, &choice.endpoint, Notes::new()));
+        }
+        let Some(key) = self.identity.key.as_deref() else {
             let ask = ask(&fastrand::u64(..).to_ne_bytes());
             let choice = (logged_in(snapshot, logins, &ask))
                 .map_or_else(|| snapshot.choose_least_loaded(&ask), Ok)
                 .map_err(Setback::Refused)?;
-            (exchange.load, exchange.reason) = (Some(choice.load), Some(choice.reason));
-            return Ok(Target::new(self.inbound, &choice.endpoint, Notes::new()));
+            let reason = match self.identity.named {
+                Some(_) => Reason::Failover,
+                None if self.pool.config.key.is_empty() => Reason::Load,
+                None => choice.reason,
+            };
+            (exchange.load, exchange.reason) = (Some(choice.load), Some(reason));
+            let notes = session::readable_codings(self.inbound, self.pool);
+            return Ok(Target::new(self.inbound, &choice.endpoint, notes));
         };
 
         let (ask, mut closed) = (ask(key), None);
@@ -190,8 +215,9 @@ impl Search<'_> {
                 (snapshot.choose(&Ask { may_spill, ..ask })).map_err(Setback::Refused)?
             }
             Some((pins, affinity)) => {
+                let lifetime = Lifetime::new(affinity, self.identity.is_issued);
                 let digest = Digest::of(snapshot.ring.hashed_part(key));
-                let (choice, held) = pins.route(snapshot, affinity, digest, &ask, answer)?;
+                let (choice, held) = pins.route(snapshot, lifetime, digest, &ask, answer)?;
                 if let Some(Held { hold, cutoff, gate }) = held {
                     (exchange.hold, closed) = (Some(hold), gate);
                     exchange.activity.watch(Some(cutoff));
@@ -217,7 +243,8 @@ fn logged_in<'a>(snapshot: &'a Snapshot, logins: &Logins, ask: &Ask<'_>) -> Opti
         return None;
     }
     let index = (0..snapshot.members.len()).find(|&index| {
-        logins.has(&snapshot.members[index].endpoint) && snapshot.can_keep(index, ask).is_ok()
+        logins.has(&snapshot.members[index].endpoint)
+            && snapshot.can_keep(index, ask.failed).is_ok()
     })?;
     Some(snapshot.choose_member(index, Reason::MissingKey))
 }

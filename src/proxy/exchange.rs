@@ -9,6 +9,7 @@ use http::StatusCode;
 use super::access_log::{Ending, Entry};
 use super::inbound::Inbound;
 use super::local::LocalPool;
+use super::session::BodyLearner;
 use super::{Failure, Proxy};
 use crate::affinity::Hold;
 use crate::balance::{Backend, Load, Reason};
@@ -26,6 +27,7 @@ pub(super) struct Exchange {
     /// Why it did not end well.
     pub(super) error: Option<&'static str>,
     pub(super) log: Option<Box<Entry>>,
+    pub(super) learner: Option<Box<BodyLearner>>,
     status: u16,
     is_counted: bool,
     proxy: Rc<Proxy>,
@@ -56,6 +58,7 @@ impl Exchange {
             reason,
             error,
             log,
+            learner: None,
             status: Self::CLIENT_LEFT,
             is_counted: false,
             proxy,
@@ -66,9 +69,6 @@ impl Exchange {
     pub(super) fn routed(&mut self, pool: &Rc<LocalPool>, inbound: &Inbound, key: Option<&[u8]>) {
         self.pool = Some(pool.clone());
         pool.live.traffic.observe(key);
-        self.activity
-            .patience
-            .set(*pool.config.timeouts.stream_idle);
         if let Some(log) = &mut self.log {
             log.describe(inbound, [&*pool.config].into_iter(), key);
         }

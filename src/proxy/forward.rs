@@ -10,6 +10,7 @@ use super::Failure;
 use super::call::{Call, CallError};
 use super::choose::{Search, wait_out};
 use super::exchange::Exchange;
+use super::identity::Identity;
 use super::inbound::Inbound;
 use super::local::LocalPool;
 use crate::balance::{Backend, Refusal};
@@ -20,7 +21,7 @@ use crate::upstream::{Delivery, Download, Endpoint, Fault, Upload, UpstreamError
 pub(super) async fn send(
     inbound: &Inbound,
     pool: &LocalPool,
-    key: Option<&[u8]>,
+    identity: &Identity<'_>,
     upload: Option<Rc<Upload>>,
     exchange: &mut Exchange,
 ) -> Result<Response<Download>, Failure> {
@@ -28,7 +29,7 @@ pub(super) async fn send(
     let mut search = Search {
         inbound,
         pool,
-        key,
+        identity,
         failed: Vec::new(),
         offer: None,
     };

@@ -1,5 +1,6 @@
 //! A request's head as it came, and the checks that hyper leaves to us.
 
+use std::cell::Cell;
 use std::net::IpAddr;
 use std::rc::Rc;
 
@@ -19,12 +20,15 @@ pub(super) struct Inbound {
     pub(super) is_from_trusted_proxy: bool,
     pub(super) wants_upgrade: bool,
     pub(super) logs_in: bool,
+    /// Whether the client has been told to send its body, so that the backend need not be asked.
+    pub(super) has_continued: Cell<bool>,
 }
 
 impl Inbound {
     pub(super) fn new(head: Parts, client: Rc<Client>) -> Self {
         Self {
             logs_in: login::is_carried_by(&head.headers),
+            has_continued: Cell::new(false),
             head,
             client_ip: client.ip,
             client,

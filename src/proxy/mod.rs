@@ -5,6 +5,7 @@ mod body;
 mod budget;
 mod call;
 mod choose;
+mod cookies;
 mod exchange;
 mod failure;
 mod fan_out;
@@ -12,29 +13,29 @@ mod forward;
 pub(crate) mod forwarded;
 mod header_edits;
 mod headers;
+mod identity;
 mod inbound;
 mod local;
 mod login;
 mod outbound;
 mod queueing;
+mod session;
 mod tunnel;
 mod vigil;
 mod websocket;
 
 use std::rc::Rc;
 
-use http::header::{CONNECTION, SET_COOKIE};
+use http::header::CONNECTION;
 use http::{HeaderValue, Request, Response, StatusCode, Version};
 use hyper::body::{Body, Incoming};
 
 pub(crate) use self::body::ResponseBody;
 use self::exchange::Exchange;
 pub(crate) use self::failure::Failure;
+use self::identity::Identity;
 use self::inbound::Inbound;
-use self::local::LocalPool;
 pub(crate) use self::local::{Client, Proxy};
-use crate::config::{Learn, OnMissingKey};
-use crate::key::{self, Key, cookie};
 use crate::net::Activity;
 use crate::upstream::{Download, Upload};
 
@@ -85,33 +86,28 @@ async fn serve(
     let inbound = &*inbound;
 
     let mut pool = routing.pool_for(inbound)?;
-    let body_limit = settings
-        .limits
-        .request_body
-        .map_or(u64::MAX, |limit| *limit);
+    let body_limit = (settings.limits.request_body).map_or(u64::MAX, |limit| *limit);
     let is_too_large = body.size_hint().lower() > body_limit;
     let upload =
         (!body.is_end_stream()).then(|| Upload::new(body, body_limit, exchange.activity.clone()));
 
-    let (mut response, key, set_cookie) = loop {
-        let (key, set_cookie) =
-            match key::extract(&pool.config.key, &inbound.head, inbound.client_ip) {
-                Some(key) => (Ok(Some(key)), None),
-                None => missing_key(pool, inbound),
-            };
-        exchange.routed(pool, inbound, key.as_ref().ok().and_then(Option::as_deref));
-        let (key, upload) = (key?, upload.clone());
-        if is_too_large {
-            return Err(Failure::BodyTooLarge);
-        }
-        let sent = match (fan_out::rule_for(pool, inbound), key.as_deref()) {
+    let (mut response, identity) = loop {
+        (exchange.activity.patience).set(*pool.config.timeouts.stream_idle);
+        let identity = match is_too_large {
+            true => Err(Failure::BodyTooLarge),
+            false => Identity::of(inbound, pool, upload.as_deref(), &exchange.activity).await,
+        };
+        let key = identity.as_ref().ok().and_then(|it| it.key.as_deref());
+        exchange.routed(pool, inbound, key);
+        let (identity, upload) = (identity?, upload.clone());
+        let sent = match (fan_out::rule_for(pool, inbound), identity.key.as_deref()) {
             (Some(rule), Some(key)) => {
                 Box::pin(fan_out::send(inbound, pool, rule, key, upload, exchange)).await
             }
-            (_, key) => forward::send(inbound, pool, key, upload, exchange).await,
+            _ => forward::send(inbound, pool, &identity, upload, exchange).await,
         };
         match sent {
-            Ok(response) => break (response, key, set_cookie),
+            Ok(response) => break (response, identity),
             Err(failure) => pool = routing.fallback(pool, failure).ok_or(failure)?,
         }
     };
@@ -120,57 +116,16 @@ async fn serve(
         return Err(Failure::BackendProtocol);
     }
 
-    if let (Some(pins), Some(id), Some(backend)) =
-        (&pool.pins, id_to_learn(pool, &response), exchange.backend())
-        && key.as_deref() != Some(id)
-    {
-        Box::pin(pins.learn(id, backend)).await;
-    }
     let exposed = exchange.backend().filter(|_| pool.config.expose_backend);
     outbound::prepare_response(&mut response, exposed.map(|backend| &**backend));
     if let (Some(edits), Some(backend)) = (&pool.config.response_headers, exchange.backend()) {
         header_edits::apply(edits, response.headers_mut(), inbound, backend);
     }
-    response
-        .headers_mut()
-        .extend(set_cookie.map(|cookie| (SET_COOKIE, cookie)));
-    Ok(response)
-}
-
-/// Applies `on_missing_key`. Returns the key to go by, if any, and the cookie that issues it.
-#[cold]
-fn missing_key(
-    pool: &LocalPool,
-    inbound: &Inbound,
-) -> (Result<Option<Key<'static>>, Failure>, Option<HeaderValue>) {
-    pool.live
-        .stats
-        .local()
-        .decisions
-        .add(crate::balance::Reason::MissingKey.word(), 1);
-    let issue = || {
-        let key = format!("{:032x}", u128::from_ne_bytes(crate::tls::random_bytes()?));
-        let (_, name) = pool.config.cookie_source()?;
-        let secure = if inbound.is_https() { "; Secure" } else { "" };
-        let cookie = format!("{name}={key}; Path=/; HttpOnly; SameSite=Lax{secure}")
-            .try_into()
-            .ok()?;
-        Some((Key::from(key.into_bytes()), cookie))
-    };
-    match pool.config.on_missing_key {
-        OnMissingKey::LeastLoaded => (Ok(None), None),
-        OnMissingKey::Reject => (Err(Failure::MissingKey), None),
-        OnMissingKey::IssueCookie => {
-            let (key, cookie) = issue().unzip();
-            (Ok(key), cookie)
-        }
+    if let Some(backend) = exchange.backend()
+        && session::is_at_stake(pool, &identity, backend)
+    {
+        let following = session::follow(&mut response, inbound, pool, &identity, backend);
+        exchange.learner = Box::pin(following).await;
     }
-}
-
-fn id_to_learn<'a>(pool: &LocalPool, response: &'a Response<Download>) -> Option<&'a [u8]> {
-    let id = match pool.config.affinity()?.learn.as_ref()? {
-        Learn::Header(name) => response.headers().get(name)?.as_bytes().trim_ascii(),
-        Learn::Cookie(name) => cookie::find_set(response.headers(), name)?,
-    };
-    (!id.is_empty()).then_some(id)
+    Ok(response)
 }

@@ -19,7 +19,7 @@ use crate::balance::Backend;
 use crate::config::Protocol;
 use crate::upstream::{Endpoint, RequestBody, Upload};
 
-/// The `Ringbolt-*` headers that tell a backend about its request's placement.
+/// The headers that follow from a request's placement, such as `Ringbolt-Home`.
 pub(super) type Notes = Vec<(HeaderName, HeaderValue)>;
 
 pub(super) fn request(
@@ -43,8 +43,10 @@ pub(super) fn request(
             TE => takes_trailers = headers::has_token(&head.headers, &TE, "trailers"),
             EXPECT if value.as_bytes().eq_ignore_ascii_case(b"100-continue") => {
                 // hyper shows interim responses only on HTTP/1, and HTTP/1.0 clients know of none.
-                expects_continue =
-                    is_http1 && head.version == Version::HTTP_11 && !body.is_end_stream();
+                expects_continue = is_http1
+                    && head.version == Version::HTTP_11
+                    && !body.is_end_stream()
+                    && !inbound.has_continued.get();
                 headers.extend(expects_continue.then(|| (EXPECT, value.clone())));
             }
             CONTENT_LENGTH => {
@@ -62,7 +64,9 @@ pub(super) fn request(
         headers.remove(name);
     }
     add_forwarded(&mut headers, inbound, host);
-    headers.extend(notes.iter().cloned());
+    for (name, value) in notes {
+        headers.insert(name, value.clone());
+    }
 
     if takes_trailers {
         headers.insert(TE, HeaderValue::from_static("trailers"));

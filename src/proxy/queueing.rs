@@ -76,7 +76,7 @@ fn alternatives(search: &Search<'_>, reason: Option<Reason>, now: Instant) -> Ve
     let snapshot = cached.load();
     let inbound = search.inbound;
     let may_go_elsewhere = match reason {
-        Some(Reason::MissingKey) => inbound.client.logins.is_empty(),
+        Some(Reason::MissingKey | Reason::Load) => inbound.client.logins.is_empty(),
         Some(Reason::Home | Reason::Spill | Reason::Failover) => {
             snapshot.config.bounded_load().is_some()
                 && !search.is_pinned()
@@ -88,10 +88,11 @@ fn alternatives(search: &Search<'_>, reason: Option<Reason>, now: Instant) -> Ve
     if !may_go_elsewhere {
         return Vec::new();
     }
-    let position = snapshot.ring.position(search.key.unwrap_or_default());
+    let key = search.identity.key.as_deref();
+    let position = snapshot.ring.position(key.unwrap_or_default());
     let ask = Ask {
         failed: &search.failed,
         ..Ask::new(position, now)
     };
-    snapshot.candidates(&ask, search.key.is_some())
+    snapshot.candidates(&ask, key.is_some())
 }

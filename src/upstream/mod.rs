@@ -1,5 +1,6 @@
 //! Connections to backends. Each worker keeps its own, so taking one needs no lock.
 
+mod client_body;
 mod download;
 mod endpoint;
 mod error;
@@ -11,6 +12,7 @@ mod unusual;
 mod upload;
 mod vitals;
 
+pub(crate) use self::client_body::Charge;
 pub(crate) use self::download::{BrokenBody, Download};
 pub(crate) use self::endpoint::{Endpoint, Transport};
 pub(crate) use self::error::{Delivery, Fault, UpstreamError};

@@ -1,6 +1,6 @@
 //! A request body on its way to a backend, with its start kept in case it must be sent again.
 
-use std::cell::RefCell;
+use std::cell::{RefCell, RefMut};
 use std::pin::Pin;
 use std::rc::Rc;
 use std::task::{Context, Poll, ready};
@@ -11,6 +11,7 @@ use http::{HeaderMap, Request, StatusCode};
 use hyper::body::{Body, Frame, Incoming, SizeHint};
 use tokio::sync::Notify;
 
+use super::client_body::ClientBody;
 use crate::net::{Activity, Gate};
 
 /// The client's body, shared by the attempts to send it.
@@ -32,7 +33,7 @@ pub(crate) enum UploadFault {
 #[derive(Default)]
 struct State {
     /// `None` after its end.
-    incoming: Option<Incoming>,
+    incoming: Option<ClientBody>,
     received: u64,
     kept: Vec<Bytes>,
     trailers: Option<HeaderMap>,
@@ -49,7 +50,7 @@ impl Upload {
     pub(crate) fn new(incoming: Incoming, limit: u64, activity: Rc<Activity>) -> Rc<Self> {
         let length = incoming.size_hint().exact();
         let state = State {
-            incoming: Some(incoming),
+            incoming: Some(ClientBody::new(incoming)),
             ..State::default()
         };
         Rc::new(Self {
@@ -78,6 +79,15 @@ impl Upload {
             limit: u64::MAX,
             activity,
         })
+    }
+
+    /// The body, to read ahead in, unless some of it has left. It must not be held across an await.
+    pub(crate) fn unsent(&self) -> Option<RefMut<'_, ClientBody>> {
+        let body = RefMut::filter_map(self.state.borrow_mut(), |state| match state.received {
+            0 => state.incoming.as_mut(),
+            _ => None,
+        });
+        body.ok()
     }
 
     /// Reads the body from its start.

@@ -122,3 +122,73 @@ async fn an_id_from_a_backend_that_is_not_listed_yet_is_stored() {
     assert_eq!(get(behind.address, "/", &renewal).await.backend(), "app-1");
     assert_eq!(redis.pin("new").await.unwrap(), "app-1");
 }
+
+#[tokio::test]
+async fn an_id_is_cut_from_a_location_and_released_by_a_delete() {
+    let backends = Backend::several(3).await;
+    let settings = "key: [{path: '/files/{id}'}]
+affinity: {learn: [{header: Location, regex: '/files/([^/?]+)'}], release: {methods: [DELETE]}}";
+    let ringbolt = Ringbolt::start(&pool(&backends, settings)).await;
+    let mut paths = Vec::new();
+    for id in 0..12 {
+        let path = format!("/files/a%2B{id}");
+        let location = [("x-reply-location", &*format!("http://test{path}?x=1"))];
+        let maker = get(ringbolt.address, "/files", &location).await.backend();
+        assert_eq!(get(ringbolt.address, &path, &[]).await.backend(), maker);
+        paths.push(path);
+    }
+    let pins = ringbolt.metric("backend_pins", &[]).await;
+    for (status, left) in [(409, pins), (204, 0.0)] {
+        for path in &paths {
+            let request = http::Request::delete(path).header("x-status", status);
+            send(ringbolt.address, request.body(full("")).unwrap())
+                .await
+                .unwrap();
+        }
+        ringbolt.metric_becomes("backend_pins", &[], left).await;
+    }
+}
+
+#[tokio::test]
+async fn a_learned_id_waits_out_its_backends_absence() {
+    let mut backends = Backend::several(2).await;
+    let settings = format!("{KEY}\naffinity: {{{LEARN}}}\n{QUICK_PROBES}");
+    let ringbolt = Ringbolt::start(&pool(&backends, &settings)).await;
+    let maker = initialize(&ringbolt, "id").await;
+    let index = usize::from(maker == "app-1");
+    backends[index].kill().await;
+    assert_ne!(call(&ringbolt, "id").await, maker);
+    ringbolt.sees(&maker, false).await;
+    assert_ne!(call(&ringbolt, "id").await, maker);
+    backends[index].restart().await;
+    ringbolt.sees(&maker, true).await;
+    assert_eq!(call(&ringbolt, "id").await, maker);
+    assert_eq!(ringbolt.metric("pin_moves_total", &[]).await, 0.0);
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn every_balancer_keeps_a_learned_id_and_drops_a_released_one() {
+    let (redis, mut backends) = (Redis::start().await, Backend::several(2).await);
+    let affinity = redis.affinity(&format!("{LEARN}, release: {{methods: [DELETE]}}"));
+    let file = pool(&backends, &format!("{KEY}\n{affinity}\n{QUICK_PROBES}"));
+    let (one, other) = (Ringbolt::start(&file).await, Ringbolt::start(&file).await);
+    let maker = initialize(&one, "id").await;
+    let index = usize::from(maker == "app-1");
+    backends[index].kill().await;
+    assert_ne!(call(&other, "id").await, maker);
+    backends[index].restart().await;
+    for ringbolt in [&one, &other] {
+        eventually("it is back", async || call(ringbolt, "id").await == maker).await;
+    }
+
+    // A renewal that crosses a release brings the pin back, until it has been idle.
+    eventually("the pin is gone", async || {
+        let request = http::Request::delete("/").header("mcp-session-id", "id");
+        send(one.address, request.body(full("")).unwrap())
+            .await
+            .unwrap();
+        redis.pin("id").await.is_none() && other.metric("backend_pins", &[]).await == 0.0
+    })
+    .await;
+}

@@ -8,6 +8,7 @@ mod rooms;
 mod servers;
 
 mod connecting;
+mod cookies;
 mod drain;
 mod failure;
 mod fleet;
@@ -67,10 +68,17 @@ async fn closes(socket: &mut Socket) {
     eventually("the WebSocket closes", async || !is_open(socket).await).await;
 }
 
-/// Starts a request that its backend holds, and returns once it has arrived there.
+/// Starts a POST that its backend holds, and returns once it has arrived there.
 async fn held(ringbolt: &Ringbolt, key: &str, backend: &Backend) -> tokio::task::JoinHandle<Reply> {
     let (address, key, before) = (ringbolt.address, key.to_owned(), backend.seen().len());
-    let request = async move { get(address, "/", &[("x-key", &key), ("x-hold", "1")]).await };
+    let request = http::Request::post("/")
+        .header("x-key", key)
+        .header("x-hold", 1);
+    let request = async move {
+        send(address, request.body(full("")).unwrap())
+            .await
+            .unwrap()
+    };
     let request = tokio::spawn(request);
     eventually("the request arrives", async || {
         backend.seen().len() > before

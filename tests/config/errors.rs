@@ -117,7 +117,6 @@ fn a_bad_value_says_what_was_expected() {
         refuses(file("").replace("'b:1'", backend), expected);
     }
     for (key, expected) in [
-        ("[]", "at least one source"),
         ("[{header: a, query: b}]", "key[0]: expected exactly one of"),
         ("[{header: a, regex: 'a+'}]", "needs a group"),
         ("[{path: /users}]", "captures nothing"),
@@ -385,4 +384,55 @@ fn statuses_that_could_never_apply_are_refused() {
     ] {
         refuses(file(&format!("    {more}")), expected);
     }
+}
+
+#[test]
+fn keys_and_cookies_that_cannot_work_are_refused() {
+    for (settings, expected) in [
+        ("key: [{json: user.id}]", "did you mean `/user/id`?"),
+        (
+            "key: [{uri: path, claim: sub}]",
+            "goes with header, cookie or query",
+        ),
+        ("key: [{client_ip: {ipv4: 33}}]", "from 1 to 32"),
+        ("affinity: true", "affinity: needs a `key`"),
+        ("preset: socketio", "did you mean `socket.io`?"),
+        (
+            "preset: socket.io, on_missing_key: reject",
+            "needs `on_missing_key: least_loaded`",
+        ),
+        ("set_cookie: {path: /}", "needs `sticky_cookie`"),
+        (
+            "sticky_cookie: true, set_cookie: {path: '/; a=b'}",
+            "expected a path",
+        ),
+        (
+            "sticky_cookie: true, set_cookie: {same_site: none, secure: false}",
+            "unless it is secure",
+        ),
+        (
+            "sticky_cookie: {secret_file: absent}",
+            "secret_file: cannot read",
+        ),
+    ] {
+        let pool = format!("{{backends: ['a:1'], {settings}}}");
+        refuses(
+            format!("listeners: [127.0.0.1:80]\npools: {{app: {pool}}}"),
+            expected,
+        );
+    }
+}
+
+#[test]
+fn a_pools_own_fields_lie_over_its_preset_and_the_result_prints_as_a_file() {
+    let text = "listeners: [127.0.0.1:80]
+pools: {app: {preset: socket.io, affinity: {idle: 77s, store: 'redis://a'}, backends: [{name: 1.10, address: 'a:1'}]}}";
+    let printed = run(&["check", "--print"], text).unwrap();
+    let file: serde_json::Value = serde_yaml::from_str(&printed).unwrap();
+    let pool = &file["pools"]["app"];
+    assert_eq!(pool["key"][0]["query"], "sid");
+    assert_eq!(pool["affinity"]["idle"], "77s");
+    assert!(!pool["affinity"]["learn"].is_null());
+    assert_eq!(pool["backends"][0]["name"], "1.10");
+    assert_eq!(run(&["check", "--print"], &printed).unwrap(), printed);
 }

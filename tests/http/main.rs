@@ -13,6 +13,7 @@ mod grpc;
 mod half_close;
 mod heads;
 mod http2;
+mod keys_in_bodies;
 mod logins;
 mod retries;
 mod rig;

@@ -98,7 +98,7 @@ impl Destination {
         // A pin to a backend that is not listed here is one that another balancer has made.
         let kept = pin.as_deref().map(|name| {
             let index = snapshot.index_of(name);
-            let verdict = index.map_or(Ok(()), |index| snapshot.can_keep(index, &ask));
+            let verdict = index.map_or(Ok(()), |index| snapshot.can_keep(index, &[]));
             verdict.map(|()| (name.to_owned(), Reason::Pinned))
         });
         let may_move = config.on_failure == OnFailure::Next;

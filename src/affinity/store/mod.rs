@@ -215,6 +215,16 @@ impl Store {
         Ok(Some((record, left.saturating_sub(MARGIN))))
     }
 
+    /// Removes the key's pin if it is to `backend`, and tells the balancers that have it cached.
+    pub(super) async fn end(&self, digest: Digest, backend: &str) -> Result<(), Away> {
+        static END: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("end.lua")));
+        let mut call = END.key(format!("{}:pin:{}", self.namespace, digest.to_hex()));
+        let _announcement = Announcement(Some((self, digest)));
+        self.call::<u8>(call.arg(Record::prefix(backend)))
+            .await
+            .map(drop)
+    }
+
     fn announce_move(&self, digest: Digest) {
         let mut unannounced = self.unannounced.lock();
         // One more than the log holds is a gap, which makes every balancer check everything.

@@ -2,6 +2,7 @@
 
 mod expand;
 mod locate;
+mod preset;
 mod reader;
 mod text;
 mod tree;
@@ -25,7 +26,7 @@ pub(super) fn read<T: DeserializeOwned>(
     folder: &Path,
     environment: Environment<'_>,
 ) -> Result<(T, Vec<PathBuf>), Problem> {
-    let root = tree::parse(text)?;
+    let root = with_presets(text, environment)?;
     let context = reader::Context {
         folder,
         environment,
@@ -33,4 +34,15 @@ pub(super) fn read<T: DeserializeOwned>(
     };
     let value = T::deserialize(reader::Reader::new(&root, &context))?;
     Ok((value, context.files.into_inner()))
+}
+
+/// `text` with its presets and merges written out. Variables stay as they are, since they may hold secrets.
+pub(super) fn written_out(text: &str, environment: Environment<'_>) -> Result<String, Problem> {
+    serde_yaml::to_string(&with_presets(text, environment)?).map_err(serde::de::Error::custom)
+}
+
+fn with_presets(text: &str, environment: Environment<'_>) -> Result<tree::Node, Problem> {
+    let mut root = tree::parse(text)?;
+    preset::apply(&mut root, environment)?;
+    Ok(root)
 }

@@ -117,6 +117,31 @@ impl Node {
     }
 }
 
+impl serde::Serialize for Node {
+    fn serialize<S: serde::Serializer>(&self, out: S) -> Result<S::Ok, S::Error> {
+        match self {
+            Self::Null => out.serialize_none(),
+            // A number or a switch goes without quotes where that changes none of its letters.
+            Self::Text(text) => match (
+                text.parse::<bool>(),
+                text.parse::<i64>(),
+                text.parse::<f64>(),
+            ) {
+                (Ok(switch), ..) => out.serialize_bool(switch),
+                (_, Ok(whole), _) if whole.to_string() == *text => out.serialize_i64(whole),
+                (.., Ok(number)) if text.contains('.') && format!("{number:?}") == *text => {
+                    out.serialize_f64(number)
+                }
+                _ => out.serialize_str(text),
+            },
+            Self::List(items) => out.collect_seq(items),
+            Self::Map(entries) => {
+                out.collect_map(entries.iter().map(|(name, value)| (name, value)))
+            }
+        }
+    }
+}
+
 /// The bytes that a pass may still read. An alias is copied wherever it is used, so a small file
 /// can stand for a huge tree.
 struct Budget(Cell<usize>);

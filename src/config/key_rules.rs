@@ -1,0 +1,124 @@
+//! Which of a pool's settings for keys, learned ids and cookies go together.
+
+use super::pool::{OnMissingKey, Pool};
+use super::{Problem, Settings, foreign, problem};
+use crate::key::learn::{Learn, LearnPlace};
+use crate::key::{Place, Source};
+
+impl Pool {
+    pub(super) fn check_key(&self) -> Result<(), Problem> {
+        let needing_a_key = [
+            ("affinity", self.affinity().is_some()),
+            (
+                "on_missing_key",
+                self.on_missing_key == OnMissingKey::Reject,
+            ),
+            ("replicas", self.replicas.is_some()),
+            ("handoff", !self.handoff.is_zero()),
+        ];
+        if let Some((field, _)) = needing_a_key.into_iter().find(|(_, is_set)| *is_set)
+            && self.key.is_empty()
+        {
+            return Err(problem!(
+                [field],
+                "needs a `key`, such as `- header: X-User-Id`"
+            ));
+        }
+        if self.learn().iter().any(is_whole) && !self.key.iter().any(Source::is_whole) {
+            return Err(problem!(
+                ["affinity", "learn"],
+                "pins the whole id, so it needs a `regex` too, or `key` needs a source without `regex`, `claim` or `all_of`"
+            ));
+        }
+        if self.learn().iter().any(Learn::reads_body)
+            && self.on_missing_key != OnMissingKey::LeastLoaded
+        {
+            return Err(problem!(
+                ["affinity", "learn"],
+                "`body` reads answers to requests without a key, so it needs `on_missing_key: least_loaded`"
+            ));
+        }
+        let release = self.affinity().and_then(|it| it.release.as_ref());
+        if release.is_some_and(|release| release.methods.is_empty()) {
+            return Err(problem!(
+                ["affinity", "release", "methods"],
+                "at least one method is required"
+            ));
+        }
+        self.check_cookie()
+    }
+
+    fn check_cookie(&self) -> Result<(), Problem> {
+        let issues = self.on_missing_key == OnMissingKey::IssueCookie;
+        if issues && !(self.cookie_source()).is_some_and(|(source, _)| source.is_whole()) {
+            return Err(problem!(
+                ["on_missing_key"],
+                "issue_cookie needs a `cookie` source, without a regex, in `key`"
+            ));
+        }
+        if self.sticky_cookie().is_some() && (issues || self.replicas.is_some()) {
+            let other = if issues { "issue_cookie" } else { "replicas" };
+            return Err(problem!(
+                ["sticky_cookie"],
+                "cannot be combined with `{other}`"
+            ));
+        }
+        match (&self.set_cookie, self.own_cookie()) {
+            (Some(attributes), Some(name)) => {
+                (attributes.check(name)).map_err(|problem| problem.under("set_cookie"))
+            }
+            (Some(_), None) => Err(problem!(
+                ["set_cookie"],
+                "needs `sticky_cookie` or `on_missing_key: issue_cookie`"
+            )),
+            (None, _) => Ok(()),
+        }
+    }
+
+    pub(super) fn key_warnings(&self) -> Vec<Problem> {
+        let mut warnings = foreign::warnings(&self.key, self.learn());
+        let is_read = |learn: &Learn| {
+            let is_learned = |place: &Place| match (place, &learn.place) {
+                (Place::Header(read), LearnPlace::Header(learned)) => read == learned,
+                (Place::Cookie(read), LearnPlace::Cookie(learned)) => read == learned,
+                _ => false,
+            };
+            !is_whole(learn) || self.key.iter().any(|source| source.reads(&is_learned))
+        };
+        if !self.learn().iter().all(is_read) {
+            warnings.push(problem!(
+                ["affinity", "learn"],
+                "no source in `key` reads this, so it works only if clients send the id back where `key` looks"
+            ));
+        }
+        if self.preset.is_some() && self.affinity().is_some_and(|it| it.store.is_none()) {
+            warnings.push(problem!(
+                ["preset"],
+                "needs `affinity.store` for its sessions to survive a restart of the balancer, or to use several balancers"
+            ));
+        }
+        warnings
+    }
+}
+
+/// Pools whose sticky cookies would replace each other in a browser that visits both.
+pub(super) fn cookie_clashes(settings: &Settings) -> Vec<Problem> {
+    let sticky = settings.pools.iter().filter_map(|(name, pool)| {
+        let attributes = pool.set_cookie.clone().unwrap_or_default();
+        Some((name, pool.sticky_cookie()?.name(), attributes))
+    });
+    let sticky: Vec<_> = sticky.collect();
+    let clashes = sticky.iter().enumerate().filter_map(|(index, (pool, cookie, attributes))| {
+        let mut earlier = sticky[..index].iter();
+        let (other, ..) = earlier.find(|it| it.1 == *cookie && it.2.has_scope_of(attributes))?;
+        Some(problem!(
+            ["pools", pool.as_str(), "sticky_cookie"],
+            "pool `{other}` sets `{cookie}` too; if they share a host, give each its own `name` or `set_cookie.path`"
+        ))
+    });
+    clashes.collect()
+}
+
+fn is_whole(learn: &Learn) -> bool {
+    learn.regex.is_none() && !learn.reads_body()
+}

@@ -1,0 +1,2 @@
+key: [{query: session_hash}, {json: /session_hash}]
+affinity: {idle: 1h}

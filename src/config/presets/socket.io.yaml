@@ -1,0 +1,4 @@
+key: [{query: sid}]
+affinity:
+  learn: {body: '"sid":"([^"]+)"'}
+  idle: 2m

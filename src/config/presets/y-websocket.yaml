@@ -1,0 +1,2 @@
+key: [{uri: path}]
+affinity: true
