@@ -6,6 +6,7 @@
 
 mod body;
 mod config;
+mod header_text;
 mod pin_record;
 mod request;
 #[cfg(test)]
@@ -13,5 +14,6 @@ mod tests;
 
 pub use self::body::{forms_and_ids, json};
 pub use self::config::config;
+pub use self::header_text::header_values;
 pub use self::pin_record::pin_records;
 pub use self::request::{cookies, forwarded, key_sources, templates};

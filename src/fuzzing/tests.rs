@@ -82,6 +82,14 @@ fn a_cookie_is_found_by_its_exact_name_however_its_lines_are_split() {
 }
 
 #[test]
+fn a_header_value_stays_one_headers_text() {
+    let written = made_of("{query.q}|{query.q}|{uri}|{header.a}|{{|}}|{|a| |é", 4);
+    let sent = made_of("\r\n|\n|\0|\t| |a: b|{host}|%0A|\x7f", 6);
+    let pairs = (written, sent).prop_map(|(written, sent)| format!("{written}\n{sent}"));
+    holds(2000, pairs, header_values);
+}
+
+#[test]
 fn a_client_cannot_forge_its_address() {
     let words = "198.51.100.1|, 10.0.0.2|, 203.0.113.9|::ffff:|fd00::1|, [2001:db8::1]|[|]|:80|,| |\n|unknown";
     holds(2000, made_of(words, 6), forwarded);

@@ -98,8 +98,11 @@ fn requests(out: &mut Families, pool: &Pool) {
         "From a request's head to its response's end.",
     )
     .add_histogram(&[("pool", name)], &stats.durations);
-    out.gauge("waiting_requests", "Requests held until a backend returns.")
-        .add(&[("pool", name)], pool.live.waiting.load(Relaxed));
+    out.gauge(
+        "waiting_requests",
+        "Requests held until a backend returns or has room.",
+    )
+    .add(&[("pool", name)], pool.live.waiting.load(Relaxed));
     failures(out, name, &stats);
 }
 

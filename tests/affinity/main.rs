@@ -19,6 +19,7 @@ mod outage;
 mod pins;
 mod records;
 mod scenario;
+mod unix;
 
 use futures_util::{SinkExt, StreamExt};
 use ringbolt::ring::{Layout, Member, Ring};

@@ -4,13 +4,18 @@
 mod support;
 
 mod evidence;
+mod headers;
 mod health;
 mod keys;
 mod loads;
 mod metrics;
 mod probes;
+mod queue;
 mod replicas;
 mod routes;
+mod services;
+mod standby;
+mod unix;
 
 use ringbolt::ring::{Layout, Member, Ring};
 

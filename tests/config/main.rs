@@ -3,6 +3,7 @@
 #[path = "../support/mod.rs"]
 mod support;
 
+mod around_the_key;
 mod errors;
 mod foreign;
 mod manual;

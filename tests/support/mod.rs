@@ -11,6 +11,7 @@ mod balancer;
 mod client;
 mod pki;
 mod program;
+mod socket;
 
 use std::time::{Duration, Instant};
 
