@@ -117,3 +117,51 @@ async fn a_crowd_is_served_whole_and_never_over_the_limit() {
         assert_eq!(seen.iter().map(|it| open_at(it.began)).max(), Some(2));
     }
 }
+
+#[tokio::test]
+async fn a_sticky_cookie_queues_for_its_own_backend() {
+    let backends = Backend::several(2).await;
+    let ringbolt = Ringbolt::start(&pool(&backends, &format!("{ONE}\nsticky_cookie: true"))).await;
+    let (address, key) = (ringbolt.address, key_of(&backends, 0));
+    let first = get_key(address, &key).await;
+    let cookie = first.header("set-cookie").unwrap().split(';').next();
+    let cookie = cookie.unwrap().to_owned();
+    ringbolt.metric_becomes("backend_in_flight", &[], 0.0).await;
+    let _held = open(&ringbolt, "/", &key);
+    held(&backends, 1).await;
+    let back = tokio::spawn(async move { get(address, "/", &[("cookie", &cookie)]).await });
+    queued(&ringbolt, 1).await;
+    backends[0].release();
+    assert_eq!(back.await.unwrap().backend(), "app-0");
+}
+
+#[tokio::test]
+async fn a_tunnel_keeps_its_place_only_under_affinity() {
+    let backends = Backend::several(1).await;
+    let unpinned = Ringbolt::start(&pool(&backends, ONE)).await;
+    let _open = websocket(unpinned.address, "k").await.unwrap();
+    assert_eq!(get_key(unpinned.address, "k").await.status, 200);
+
+    let pinned = Ringbolt::start(&pool(&backends, &format!("{ONE}\naffinity: true"))).await;
+    let socket = websocket(pinned.address, "k").await.unwrap();
+    let request = tokio::spawn(get_key(pinned.address, "k"));
+    queued(&pinned, 1).await;
+    drop(socket);
+    assert_eq!(request.await.unwrap().status, 200);
+}
+
+#[tokio::test]
+async fn those_that_queue_for_a_backend_that_dies_fail_over() {
+    let mut backends = Backend::several(2).await;
+    let settings = format!("{ONE}\naffinity: true\n{QUICK_PROBES}");
+    let ringbolt = Ringbolt::start(&pool(&backends, &settings)).await;
+    let key = key_of(&backends, 0);
+    let requests: Vec<_> = (0..4).map(|_| open(&ringbolt, "/", &key)).collect();
+    queued(&ringbolt, 3).await;
+    held(&backends, 1).await;
+    backends[1].release();
+    backends[0].kill().await;
+    for request in requests {
+        assert_eq!(request.await.unwrap().backend(), "app-1");
+    }
+}

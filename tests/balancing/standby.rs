@@ -193,3 +193,19 @@ async fn a_draining_pool_keeps_its_live_keys_and_sends_new_ones_on() {
     assert_eq!(ask("old").await.backend(), "app-0");
     assert_eq!(ask("new").await.backend(), "main");
 }
+
+#[tokio::test]
+async fn the_fallback_finds_its_own_key_in_a_body_that_the_first_pool_has_read() {
+    let (mut app, main) = (Backend::several(1).await, Backend::start("main").await);
+    let config = with_fallback(&app, &main, "key: [{json: /a}]\nhealth_check: false");
+    let ringbolt = Ringbolt::start(&config.replace("path: '/{id}'", "json: /b")).await;
+    app[0].kill().await;
+    let body = format!(r#"{{"a": 1, "pad": "{}", "b": 2}}"#, "x".repeat(200_000));
+    // The first tries the dead backend, and the last finds it ejected.
+    for _ in 0..4 {
+        let request = http::Request::post("/").header("content-type", "application/json");
+        let reply = send(ringbolt.address, request.body(full(body.clone())).unwrap());
+        assert_eq!(reply.await.unwrap().backend(), "main");
+        assert!(main.last().body == body);
+    }
+}

@@ -33,3 +33,23 @@ pub(super) async fn connect(path: &Path, deadline: Instant) -> io::Result<TcpStr
     };
     TcpStream::from_std(OwnedFd::from(stream.into_std()?).into())
 }
+
+#[cfg(all(test, target_os = "linux"))]
+mod tests {
+    use tokio::net::UnixSocket;
+
+    use super::*;
+
+    #[tokio::test]
+    async fn a_full_backlog_is_waited_out() {
+        let folder = tempfile::tempdir().unwrap();
+        let (path, socket) = (folder.path().join("s"), UnixSocket::new_stream().unwrap());
+        socket.bind(&path).unwrap();
+        let listener = socket.listen(0).unwrap();
+        let within = |millis| connect(&path, Instant::now() + Duration::from_millis(millis));
+        let _first = within(30_000).await.unwrap();
+        assert_eq!(within(5).await.unwrap_err().kind(), ErrorKind::TimedOut);
+        let (second, accepted) = tokio::join!(within(30_000), listener.accept());
+        assert!(second.is_ok() && accepted.is_ok());
+    }
+}
