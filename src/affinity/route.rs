@@ -453,8 +453,8 @@ mod tests {
         let pins = Pins::start("p".into(), published, Arc::default());
         let route = |snapshot: &Snapshot| {
             let ask = Ask::new(snapshot.ring.position(b"room"), Instant::now());
-            let affinity = snapshot.config.affinity().unwrap();
-            let routed = pins.route(snapshot, affinity, Digest::of(b"room"), &ask, None);
+            let lifetime = Lifetime::new(snapshot.config.affinity().unwrap(), false);
+            let routed = pins.route(snapshot, lifetime, Digest::of(b"room"), &ask, None);
             Some(routed.ok()?.0.load.backend.name.clone())
         };
         assert_eq!(route(&after).as_deref(), Some("new"));
