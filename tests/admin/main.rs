@@ -10,6 +10,7 @@ mod demo;
 mod drain;
 mod hot_keys;
 mod lookup;
-mod operator;
 mod overrides;
 mod rings;
+
+use self::support::operator;

@@ -3,10 +3,6 @@
 #[path = "../support/mod.rs"]
 mod support;
 
-mod checker;
-mod rooms;
-mod servers;
-
 mod connecting;
 mod cookies;
 mod drain;
@@ -21,52 +17,16 @@ mod records;
 mod scenario;
 mod unix;
 
-use futures_util::{SinkExt, StreamExt};
-use ringbolt::ring::{Layout, Member, Ring};
-use tokio::net::TcpStream;
-use tokio_tungstenite::WebSocketStream;
-
+use self::support::pinning::*;
 use self::support::*;
 
-type Socket = WebSocketStream<TcpStream>;
-
 const PINNED: &str = "affinity: {}";
-
-/// Keys whose home among `backends` is the one at `index`.
-fn keys_at_home(backends: &[Backend], index: usize) -> impl Iterator<Item = String> + use<> {
-    let members = backends.iter().map(|backend| Member::new(&backend.name));
-    let ring = Ring::new(Layout::default(), members.collect::<Vec<_>>()).unwrap();
-    let keys = (0..).map(|number| format!("key-{number}"));
-    keys.filter(move |key| ring.home(ring.position(key.as_bytes())) == Some(index))
-}
-
-fn key_at_home(backends: &[Backend], index: usize) -> String {
-    keys_at_home(backends, index).next().unwrap()
-}
 
 /// As [`pool`], with the backend at `index` draining.
 fn draining(backends: &[Backend], index: usize, settings: &str) -> String {
     let mut listed: Vec<_> = backends.iter().map(|backend| backend.entry("")).collect();
     listed[index] = backends[index].entry("state: drain");
     pool_of(&listed, settings)
-}
-
-async fn owner(ringbolt: &Ringbolt, key: &str) -> String {
-    get_key(ringbolt.address, key).await.backend()
-}
-
-async fn open_socket(ringbolt: &Ringbolt, key: &str) -> Socket {
-    websocket(ringbolt.address, key).await.unwrap().0
-}
-
-/// Whether a message still gets an answer.
-async fn is_open(socket: &mut Socket) -> bool {
-    socket.send("ping".into()).await.is_ok()
-        && matches!(within_patience("an answer", socket.next()).await, Some(Ok(message)) if message.is_text())
-}
-
-async fn closes(socket: &mut Socket) {
-    eventually("the WebSocket closes", async || !is_open(socket).await).await;
 }
 
 /// Starts a POST that its backend holds, and returns once it has arrived there.

@@ -9,6 +9,8 @@
 mod backend;
 mod balancer;
 mod client;
+pub mod operator;
+pub mod pinning;
 mod pki;
 mod program;
 mod socket;

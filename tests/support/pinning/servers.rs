@@ -1,8 +1,9 @@
-//! Real Redis servers: alone, under Sentinel, and as a cluster.
+//! Real Redis servers: alone, under Sentinel, and as a cluster. `STORE_SERVER` names another program
+//! to run in their place.
 
-use std::fs;
 use std::net::SocketAddr;
 use std::process::Command;
+use std::{env, fs};
 
 use redis::FromRedisValue;
 use sha2::{Digest, Sha256};
@@ -30,8 +31,7 @@ impl Redis {
              replica-announce-ip {ip}\ncluster-announce-ip {ip}\n"
         );
         fs::write(folder.path().join("redis.conf"), common + settings).unwrap();
-        let mut command = Command::new("redis-server");
-        command.current_dir(folder.path()).arg("./redis.conf");
+        let mut command = server_in(&folder);
         command.args(
             settings
                 .contains("sentinel monitor")
@@ -55,9 +55,7 @@ impl Redis {
 
     /// Comes back at the same address, with only what `SAVE` has kept.
     pub(crate) async fn restart(&mut self) {
-        let mut command = Command::new("redis-server");
-        command.current_dir(self.folder.path()).arg("./redis.conf");
-        self.process = Program::listening(&mut command, self.address).await;
+        self.process = Program::listening(&mut server_in(&self.folder), self.address).await;
     }
 
     pub(crate) fn url(&self) -> String {
@@ -118,6 +116,12 @@ impl Redis {
         })
         .await;
     }
+}
+
+fn server_in(folder: &TempDir) -> Command {
+    let mut command = Command::new(env::var_os("STORE_SERVER").unwrap_or("redis-server".into()));
+    command.current_dir(folder.path()).arg("./redis.conf");
+    command
 }
 
 /// A pool's `affinity` with a store whose deadline a busy machine cannot make pass.

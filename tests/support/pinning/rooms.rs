@@ -10,8 +10,8 @@ use std::time::{Duration, Instant};
 use futures_util::future::join_all;
 use tokio::task::JoinSet;
 
+use super::{Socket, is_open};
 use crate::support::*;
-use crate::{Socket, is_open};
 
 pub(crate) struct Rooms {
     balancers: Vec<SocketAddr>,
