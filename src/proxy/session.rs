@@ -74,8 +74,10 @@ pub(super) async fn follow<B>(
         cookies::set(response.headers_mut(), &value, inbound, config);
     }
 
+    // A client that has sent a sticky cookie will find its way back without a pin.
+    let is_stranger = key.is_none() && identity.named.is_none();
     let search =
-        (key.is_none() && learns_from_bodies(pool)).then(|| BodySearch::new(response.headers()));
+        (is_stranger && learns_from_bodies(pool)).then(|| BodySearch::new(response.headers()));
     Some(Box::new(BodyLearner {
         search: search??,
         pool: pool.clone(),
