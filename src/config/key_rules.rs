@@ -92,12 +92,26 @@ impl Pool {
             ));
         }
         if self.preset.is_some() && self.affinity().is_some_and(|it| it.store.is_none()) {
+            let lost = self.lost_without_a_store();
             warnings.push(problem!(
                 ["preset"],
-                "needs `affinity.store` for its sessions to survive a restart of the balancer, or to use several balancers"
+                "without `affinity.store`, a restart or a second balancer loses {lost}"
             ));
         }
         warnings
+    }
+
+    /// The sessions that only a pin can find, since the ring alone would not.
+    fn lost_without_a_store(&self) -> &'static str {
+        if self.sticky_cookie().is_some() {
+            "some sessions of clients that keep no cookies"
+        } else if !self.learn().is_empty() {
+            "the sessions whose ids backends make"
+        } else if self.bounded_load().is_some() {
+            "the sessions that spilled, or began before a change of backends"
+        } else {
+            "the sessions that began before a change of backends"
+        }
     }
 }
 
