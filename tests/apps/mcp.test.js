@@ -35,7 +35,8 @@ test("MCP's Python SDK", async (test) => {
   const servers = await startServers(test, [PYTHON, here("servers/mcp_server.py")]);
   for (const kind of [
     { name: "Streamable HTTP", id: "server", released: true, open: python("http") },
-    { name: "SSE", id: "server", open: python("sse") },
+    // Python's client would wait for ever in the controls: it only logs a refused message.
+    { name: "SSE", id: "server", open: opener(SSEClientTransport, "/old/sse") },
     { name: "no id", id: "none", roams: true, open: python("no id") },
   ]) {
     await testSessions(test, "mcp", servers, kind);

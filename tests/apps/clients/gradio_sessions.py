@@ -15,6 +15,8 @@ def session(url):
         f"{url}/demo/",
         download_files=Path.cwd(),
         analytics_enabled=False,
+        # There is no TLS here, and it would load the authorities anew for each request.
+        ssl_verify=False,
         httpx_kwargs={"timeout": 120},
     )
     with closing(client):

@@ -1,11 +1,10 @@
-"""The Python SDK's client, on each transport."""
+"""The Python SDK's client, with a session id and with none."""
 
 from contextlib import suppress
 
 from anyio.from_thread import start_blocking_portal
 from driver import serve
 from mcp import Client
-from mcp.client.sse import sse_client
 
 
 def session(client, version):
@@ -19,9 +18,6 @@ def session(client, version):
 serve(
     {
         "http": lambda url: session(Client(f"{url}/mcp", mode="legacy"), "2025-11-25"),
-        "sse": lambda url: session(
-            Client(sse_client(f"{url}/old/sse"), mode="legacy"), "2025-11-25"
-        ),
         "no id": lambda url: session(Client(f"{url}/mcp"), "2026-07-28"),
     }
 )
