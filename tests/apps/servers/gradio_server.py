@@ -29,5 +29,5 @@ with gr.Blocks() as demo:
     gr.Button().click(shout, file, file, concurrency_limit=None)
     gr.Button().click(lambda: NAME, None, text, api_name="name", concurrency_limit=None)
 
-app = gr.mount_gradio_app(FastAPI(), demo, "/demo", ssr_mode=False)
+app = gr.mount_gradio_app(FastAPI(), demo, "/demo", root_path="/demo", ssr_mode=False)
 uvicorn.run(app, port=int(os.environ["PORT"]), log_level="warning")
