@@ -1,5 +1,6 @@
 """Readings as Markdown tables and as a chart."""
 
+from math import comb
 from statistics import median
 
 # By measure, then work, then proxy: one value for each round.
@@ -32,6 +33,15 @@ def better_rival(row: Row, higher_is_better: bool = False) -> list[float] | None
 def ratios(values: list[float], others: list[float]) -> list[float]:
     """Round by round, since readings that are close in time share the machine's drift."""
     return [value / other for value, other in zip(values, others, strict=True)]
+
+
+def interval(values: list[float]) -> tuple[float, float]:
+    """A 95% confidence interval for the median, by the sign test. Under six values it is their range."""
+    ordered, count = sorted(values), len(values)
+    outside = 0
+    while 2 * sum(comb(count, below) for below in range(outside + 2)) <= 0.05 * 2**count:
+        outside += 1
+    return ordered[outside], ordered[-1 - outside]
 
 
 def cell(values: list[float]) -> str:

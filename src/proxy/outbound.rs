@@ -1,5 +1,6 @@
 //! The heads that leave: a request to its backend, and a response to its client.
 
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use http::header::{
@@ -90,8 +91,8 @@ pub(super) fn request(
             .filter(|host| !host.is_empty())
             .cloned()
             .map_or_else(backend_host, Ok)?;
-        // Unannounced, they would come on a shared connection, which nginx would then close.
-        if !head.headers.contains_key(TRAILER) {
+        // Unannounced, they come on a shared connection, which such a backend would close.
+        if endpoint.refuses_trailers.load(Relaxed) && !head.headers.contains_key(TRAILER) {
             body.leave_out_trailers();
         }
         let path = escaped(path)?;

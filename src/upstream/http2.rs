@@ -12,6 +12,8 @@ use std::future::poll_fn;
 use std::io;
 use std::pin::Pin;
 use std::rc::Rc;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::task::{Context, Poll, Waker};
 use std::time::{Duration, Instant};
 
@@ -27,7 +29,7 @@ pub(super) use self::answer::Answer;
 use self::pulse::{Pulse, Verdict};
 use self::windows::Windows;
 use super::error::{Delivery, Fault, UpstreamError};
-use super::{MAX_RESPONSE_HEAD, RequestBody};
+use super::{Endpoint, MAX_RESPONSE_HEAD, RequestBody};
 use crate::net::{self, Stream, Traffic, Wire};
 
 pub(super) struct Http2 {
@@ -45,19 +47,23 @@ struct State {
     windows: RefCell<Windows>,
     pulse: RefCell<Pulse>,
     traffic: Rc<Traffic>,
+    endpoint: Arc<Endpoint>,
+    has_sent_trailers: Cell<bool>,
 }
 
 impl Http2 {
     /// Returns once the backend's settings have said how many streams it allows.
     ///
     /// `beat` is how long a living backend may take to answer a ping.
-    pub(super) async fn new(stream: Stream, beat: Duration) -> Result<Rc<Self>, UpstreamError> {
+    pub(super) async fn new(stream: Stream, endpoint: Arc<Endpoint>, beat: Duration) -> Result<Rc<Self>, UpstreamError> {
         net::limit_unacknowledged(&stream, beat * Pulse::BEATS_TO_DEATH);
         let wire = Wire::new(stream);
         let state = Rc::new(State {
             windows: Windows::new().into(),
             pulse: RefCell::default(),
             traffic: wire.traffic.clone(),
+            endpoint,
+            has_sent_trailers: Cell::new(false),
         });
         let handshake = Builder::new()
             .enable_push(false)
@@ -155,7 +161,13 @@ async fn drive(mut driver: Connection<Wire, Bytes>, state: Rc<State>, beat: Dura
     beats.set_missed_tick_behavior(MissedTickBehavior::Delay);
     poll_fn(|cx| {
         state.windows.borrow_mut().announce(&mut driver);
-        while driver.poll_unpin(cx).is_pending() {
+        loop {
+            if let Poll::Ready(ended) = driver.poll_unpin(cx) {
+                if ended.is_err_and(|error| error.is_go_away()) && state.has_sent_trailers.get() {
+                    state.endpoint.refuses_trailers.store(true, Relaxed);
+                }
+                break;
+            }
             let mut windows = state.windows.borrow_mut();
             windows.settle(cx);
             if windows.announce(&mut driver) {
@@ -250,7 +262,10 @@ async fn send_body(mut body: RequestBody, mut stream: SendStream<Bytes>, slot: R
             });
             let data = match next.await?.transpose().ok()?.map(Frame::into_data) {
                 Some(Ok(data)) => data,
-                Some(Err(frame)) => return stream.send_trailers(frame.into_trailers().ok()?).ok(),
+                Some(Err(frame)) => {
+                    slot.connection.state.has_sent_trailers.set(true);
+                    return stream.send_trailers(frame.into_trailers().ok()?).ok();
+                }
                 None => Bytes::new(),
             };
             // Room is claimed only with data in hand, so that a quiet upload takes none from others.

@@ -145,7 +145,8 @@ impl Link {
         if let Some(connection) = self.pooled(protocol, keep_alive, now) {
             return Ok(connection);
         }
-        let handshake = Http2::new(self.endpoint.connect(protocol, limit).await?, limit);
+        let stream = self.endpoint.connect(protocol, limit).await?;
+        let handshake = Http2::new(stream, self.endpoint.clone(), limit);
         let connection = (timeout_at((now + limit).into(), handshake).await).map_err(stalled)??;
         let mut shared = self.shared.borrow_mut();
         shared.retain(|connection| connection.is_worth_keeping(now));

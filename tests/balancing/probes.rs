@@ -51,6 +51,7 @@ async fn a_probe_takes_every_head_that_traffic_does() {
     for lines in [
         "Folded: a\r\n b\r\n".to_owned(),
         "Spaced : a\r\n".to_owned(),
+        "Many: a\r\n".repeat(500),
         format!("Long: {}\r\n", "a".repeat(100_000)),
     ] {
         let socket = TcpListener::bind(free_address()).await.unwrap();

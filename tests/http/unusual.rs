@@ -60,17 +60,13 @@ async fn a_target_is_escaped_and_a_value_trimmed() {
 }
 
 #[tokio::test]
-async fn an_unannounced_trailer_is_left_out() {
-    in_each_pairing("", async |pairing| {
-        let (feed, request) = fed_post();
-        let (_client, response, mut call) = pairing.begin(request).await;
-        feed.data("body").await;
-        feed.end_with_trailer("x-sum", "1").await;
-        assert_eq!(rest(&mut call.body).await.unwrap(), ("body".into(), None));
-        call.answer("ok");
-        response.reply().await;
-    })
-    .await;
+async fn an_unannounced_trailer_reaches_an_http2_backend_that_takes_it() {
+    let mut pairing = Pairing::start(Version::HTTP_2, "").await;
+    let (feed, request) = fed_post();
+    let (_client, _response, mut call) = pairing.begin(request).await;
+    feed.data("body").await;
+    feed.end_with_trailer("x-sum", "1").await;
+    assert_eq!(rest(&mut call.body).await.unwrap().1.unwrap()["x-sum"], "1");
 }
 
 #[tokio::test]
@@ -96,13 +92,22 @@ async fn nginx_keeps_serving_others_through_every_unusual_request() {
     let file = format!("workers: 1\n{}", config(&[address], "protocol: http2"));
     let ringbolt = Ringbolt::start(&file).await;
 
+    // Only nginx can say that it takes no trailers, and it does so by closing the connection.
+    let mut requests = unusual_requests();
+    let unannounced = requests.last().unwrap().replace("Trailer: x-sum\r\n", "");
+    let mut first = Raw::connect(ringbolt.address).await;
+    first.write(unannounced.replace(" / ", " /held ")).await;
+    tokio::select! {
+        _ = first.read_head() => {}
+        call = origin.next() => drop(call),
+    }
+    requests.push(unannounced);
+
     let mut other = Client::connect(ringbolt.address, Version::HTTP_11).await;
     let response = other
         .send(Request::post("/held").body(full("a")).unwrap())
         .await;
     let held = origin.next().await;
-    let mut requests = unusual_requests();
-    requests.push(requests.last().unwrap().replace("Trailer: x-sum\r\n", ""));
     for request in requests {
         let mut client = Raw::connect(ringbolt.address).await;
         client.write(request).await;

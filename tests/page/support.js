@@ -96,6 +96,7 @@ export async function startRingbolt(test, pools) {
   return {
     child,
     file,
+    address: events.get("listening"),
     page: `http://${admin}/`,
     command: (...words) => execFileSync(BINARY, words, { env, encoding: "utf8" }),
     /** The backend of the first pool that a request with this key reaches. */

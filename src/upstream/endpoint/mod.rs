@@ -28,6 +28,8 @@ pub(crate) struct Endpoint {
     pub(crate) sockets: Vec<SocketAddr>,
     pub(crate) transport: Arc<Transport>,
     pub(crate) vitals: Vitals,
+    /// Set once it has ended an HTTP/2 connection in error after a request's trailers, as nginx does.
+    pub(crate) refuses_trailers: AtomicBool,
     retired: AtomicBool,
 }
 
@@ -53,6 +55,7 @@ impl Endpoint {
             sockets,
             transport,
             vitals: Vitals::default(),
+            refuses_trailers: AtomicBool::new(false),
             retired: AtomicBool::new(false),
         })
     }
