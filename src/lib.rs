@@ -6,7 +6,6 @@
 mod admin;
 mod affinity;
 mod balance;
-mod balancer;
 #[doc(hidden)]
 pub mod cli;
 mod config;
@@ -22,6 +21,7 @@ mod net;
 mod pool;
 mod proxy;
 pub mod ring;
+mod running;
 mod server;
 mod stats;
 mod task;

@@ -18,8 +18,8 @@ use self::access::Access;
 pub(crate) use self::api::overview::{BackendView, Health, Overview, PoolView};
 use self::lane::Lane;
 use self::reply::{Rejection, Reply};
-use crate::balancer::Balancer;
 use crate::metrics;
+use crate::running::Balancer;
 
 pub(crate) async fn serve(socket: TcpListener, balancer: Arc<Balancer>) {
     let admin = Admin {

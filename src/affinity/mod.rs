@@ -170,6 +170,12 @@ impl Pins {
         }
     }
 
+    /// Whether this process holds a live pin for the key.
+    pub(crate) fn is_cached(&self, digest: Digest) -> bool {
+        let now = self.table.tick(Instant::now());
+        self.table.shard(digest).lock().live(digest, now).is_some()
+    }
+
     /// The backend that a key is pinned to, moving nothing. It asks the store if it has to.
     pub(crate) async fn owner(&self, digest: Digest) -> Option<Arc<str>> {
         let (snapshot, now) = (self.snapshot.load_full(), Instant::now());

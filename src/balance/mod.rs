@@ -3,6 +3,7 @@
 mod backend;
 mod backups;
 mod handoff;
+mod load;
 mod pick;
 mod queue;
 
@@ -14,10 +15,11 @@ use std::time::Instant;
 use ahash::AHashMap;
 use http::HeaderValue;
 
-pub(crate) use self::backend::{Backend, Load};
+pub(crate) use self::backend::Backend;
 use self::backups::Backups;
 use self::handoff::Past;
 pub(crate) use self::handoff::previous_backend_header;
+pub(crate) use self::load::Load;
 pub(crate) use self::pick::{Ask, Obstacle, Pick, Reason, Refusal};
 pub(crate) use self::queue::{Place, Queue};
 use crate::config::{self, BoundedLoad, State, WhenAllDown};

@@ -18,12 +18,12 @@ pub(crate) struct Queue(Mutex<Line>);
 
 #[derive(Default)]
 struct Line {
-    waiters: BTreeMap<Turn, Waiter>,
-    next: Turn,
+    waiters: BTreeMap<Sequence, Waiter>,
+    next: Sequence,
 }
 
 /// The order of arrival. A request that has to queue again keeps its own.
-pub(crate) type Turn = u64;
+pub(crate) type Sequence = u64;
 
 struct Waiter {
     wants: Vec<Arc<Backend>>,
@@ -42,7 +42,7 @@ impl Queue {
         self: &Arc<Self>,
         wants: Vec<Arc<Backend>>,
         max: u32,
-        turn: Option<Turn>,
+        turn: Option<Sequence>,
     ) -> Ticket {
         let (call, called) = oneshot::channel();
         let mut line = self.0.lock();
@@ -72,7 +72,7 @@ impl Queue {
 /// A request in the queue. Dropping it leaves the queue, and passes on any place that has come.
 pub(crate) struct Ticket {
     queue: Arc<Queue>,
-    pub(crate) turn: Turn,
+    pub(crate) turn: Sequence,
     called: oneshot::Receiver<Place>,
 }
 

@@ -4,8 +4,8 @@ use std::io::{self, Write};
 use std::path::PathBuf;
 
 use super::Outcome;
-use crate::balancer::Prepared;
 use crate::config::Config;
+use crate::running::Prepared;
 
 #[derive(clap::Args)]
 pub(super) struct Arguments {

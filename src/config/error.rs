@@ -5,8 +5,6 @@ use std::path::PathBuf;
 
 use serde::de;
 
-use super::Pool;
-
 /// A problem, placed in its file.
 #[derive(Debug)]
 pub(crate) struct ConfigError {
@@ -93,11 +91,6 @@ impl de::Error for Problem {
     }
 
     fn unknown_field(written: &str, known: &'static [&'static str]) -> Self {
-        let is_of_pool =
-            || schemars::schema_for!(Pool).as_value()["properties"][written].is_object();
-        if known.contains(&"pools") && is_of_pool() {
-            return Self::custom("this field belongs in a pool, under `pools.NAME`");
-        }
         Self::unknown("field", written, known)
     }
 

@@ -10,7 +10,7 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::values::{Header, from_text};
-use super::{Pool, Problem, problem};
+use super::{Problem, problem};
 use crate::key::HeaderText;
 
 #[derive(Clone, Debug, Deserialize, JsonSchema)]
@@ -23,32 +23,6 @@ pub(crate) struct HeaderEdits {
     /// Headers to take out.
     #[serde(default)]
     pub(crate) remove: Vec<Editable>,
-}
-
-impl Pool {
-    pub(super) fn check_header_edits(&self) -> Result<(), Problem> {
-        for (field, edits) in [
-            ("request_headers", &self.request_headers),
-            ("response_headers", &self.response_headers),
-        ] {
-            let Some(HeaderEdits { set, remove }) = edits else {
-                continue;
-            };
-            if let Some(index) = remove.iter().position(|name| set.contains_key(name)) {
-                return Err(problem!(
-                    [field, "remove", index],
-                    "this header is in `set` too, which replaces it"
-                ));
-            }
-            if let Some(index) = remove.iter().position(|name| **name == HOST) {
-                return Err(problem!(
-                    [field, "remove", index],
-                    "a request needs its Host; it can be set, and not removed"
-                ));
-            }
-        }
-        Ok(())
-    }
 }
 
 /// The name of a header that neither frames a message nor belongs to one connection.
@@ -98,3 +72,22 @@ impl PartialOrd for Editable {
 
 from_text!(Editable, "string");
 from_text!(HeaderText, "string");
+
+impl HeaderEdits {
+    pub(super) fn check(&self) -> Result<(), Problem> {
+        let Self { set, remove } = self;
+        if let Some(index) = remove.iter().position(|name| set.contains_key(name)) {
+            return Err(problem!(
+                ["remove", index],
+                "this header is in `set` too, which replaces it"
+            ));
+        }
+        match remove.iter().position(|name| **name == HOST) {
+            Some(index) => Err(problem!(
+                ["remove", index],
+                "a request needs its Host; it can be set, and not removed"
+            )),
+            None => Ok(()),
+        }
+    }
+}

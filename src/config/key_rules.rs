@@ -124,7 +124,12 @@ pub(super) fn cookie_clashes(settings: &Settings) -> Vec<Problem> {
     let sticky: Vec<_> = sticky.collect();
     let clashes = sticky.iter().enumerate().filter_map(|(index, (pool, cookie, attributes))| {
         let mut earlier = sticky[..index].iter();
-        let (other, ..) = earlier.find(|it| it.1 == *cookie && it.2.has_scope_of(attributes))?;
+        // A client is in one pool of a split, so they can share a cookie.
+        let is_split_with = |other| {
+            let mut routes = settings.routes.iter();
+            routes.any(|route| route.pools().filter(|it| it == pool || *it == other).count() == 2)
+        };
+        let (other, ..) = earlier.find(|it| it.1 == *cookie && it.2.has_scope_of(attributes) && !is_split_with(it.0))?;
         Some(problem!(
             ["pools", pool.as_str(), "sticky_cookie"],
             "pool `{other}` sets `{cookie}` too; if they share a host, give each its own `name` or `set_cookie.path`"

@@ -22,6 +22,7 @@ mod presets;
 mod ring;
 mod route;
 mod server;
+mod split;
 mod standby;
 mod store;
 mod values;
@@ -43,17 +44,20 @@ pub(crate) use self::cookie::SameSite;
 #[cfg(feature = "kubernetes")]
 pub(crate) use self::discovery::Kubernetes;
 pub(crate) use self::discovery::{Dns, DnsQuery, Identity, Provider};
+use self::error::Step;
 pub(crate) use self::error::{ConfigError, Field, Problem, problem};
 use self::forms::Short;
 pub(crate) use self::header_edits::HeaderEdits;
 pub(crate) use self::health::{HealthCheck, Probe};
 pub(crate) use self::pool::{
-    BackendTls, BoundedLoad, FanOut, OnFailure, OnMissingKey, Pool, Protocol, WhenAllDown,
+    BackendTls, BoundedLoad, FanOut, OnFailure, OnMissingKey, Pool, PoolTimeouts, Protocol,
+    WhenAllDown,
 };
 pub(crate) use self::route::Route;
 pub(crate) use self::server::{
     Admin, Limits, Listener, ListenerTls, Log, LogFormat, LogLevel, Shutdown, Timeouts,
 };
+pub(crate) use self::split::Split;
 pub(crate) use self::store::{Store, Topology};
 use self::values::Workers;
 pub(crate) use self::values::{FilePath, Name, Network, Statuses};
@@ -86,6 +90,7 @@ impl Config {
         };
         let folder = path.parent().unwrap_or(Path::new(""));
         let (settings, files) = yaml::read::<Settings>(&origin.text, folder, environment)
+            .map_err(explain_misplaced)
             .and_then(|read| read.0.check().map(|()| read))
             .map_err(|problem| origin.place(problem))?;
         Ok(Self {
@@ -215,17 +220,42 @@ impl Settings {
                 "required with several pools, to say which one serves a request"
             ));
         }
-        for (index, Route { pool, .. }) in self.routes.iter().enumerate() {
-            if !self.pools.contains_key(pool) {
+        for (index, route) in self.routes.iter().enumerate() {
+            route
+                .check()
+                .map_err(|problem| problem.under(index).under("routes"))?;
+            if let Some(pool) = route.pools().find(|pool| !self.pools.contains_key(*pool)) {
                 let known: Vec<_> = self.pools.keys().map(|name| name.as_str()).collect();
+                let field = if route.split.is_some() {
+                    "split"
+                } else {
+                    "pool"
+                };
                 return Err(problem!(
-                    ["routes", index, "pool"],
+                    ["routes", index, field],
                     "no pool is called `{pool}`; there are: {}",
                     known.join(", ")
                 ));
             }
         }
         Ok(())
+    }
+}
+
+/// Says so if an unknown field at the top level is one of a pool's.
+fn explain_misplaced(problem: Problem) -> Problem {
+    let has =
+        |schema: schemars::Schema, name: &str| schema.as_value()["properties"][name].is_object();
+    match problem.field.steps() {
+        [Step::Name(name)]
+            if has(schemars::schema_for!(Pool), name) && !has(Config::schema(), name) =>
+        {
+            Problem::new(
+                problem.field,
+                "this field belongs in a pool, under `pools.NAME`",
+            )
+        }
+        _ => problem,
     }
 }
 

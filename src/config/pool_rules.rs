@@ -31,6 +31,17 @@ impl Pool {
         warnings
     }
 
+    fn check_header_edits(&self) -> Result<(), Problem> {
+        let sections = [
+            ("request_headers", &self.request_headers),
+            ("response_headers", &self.response_headers),
+        ];
+        sections.into_iter().try_for_each(|(field, edits)| {
+            (edits.iter().try_for_each(|edits| edits.check()))
+                .map_err(|problem| problem.under(field))
+        })
+    }
+
     fn weight_warnings(&self) -> Vec<Problem> {
         let Layout::Vnodes { vnodes, .. } = self.ring.layout else {
             return Vec::new();

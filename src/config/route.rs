@@ -12,7 +12,9 @@ use serde::Deserialize;
 use super::address::is_host_name;
 use super::condition::{Condition, Pattern};
 use super::forms::Short;
+use super::split::Split;
 use super::values::{Header, Method, Name, from_text};
+use super::{Problem, problem};
 use crate::key::path::{self, Segments};
 use crate::key::{self, PathPattern};
 
@@ -37,7 +39,9 @@ pub(crate) struct Route {
     #[serde(default)]
     query: BTreeMap<String, Short<Condition>>,
     /// The pool that serves a match.
-    pub(crate) pool: Name,
+    pool: Option<Name>,
+    /// In place of `pool`: divides keys between pools, by the first one's `key`. A pinned key stays in its pool.
+    pub(crate) split: Option<Split>,
 }
 
 impl Route {
@@ -55,6 +59,34 @@ impl Route {
                 && (route.regex.as_ref())
                     .is_none_or(|regex| regex.is_in(joined.get_or_init(|| path::joined(path))))
         })
+    }
+
+    pub(crate) fn pools(&self) -> impl Iterator<Item = &Name> {
+        (self.pool.iter()).chain(self.split.iter().flat_map(Split::pools))
+    }
+
+    pub(super) fn check(&self) -> Result<(), Problem> {
+        match (&self.pool, &self.split) {
+            (None, None) => Err(problem!(["pool"], "this field is required, or `split`")),
+            (Some(_), Some(_)) => Err(problem!(["split"], "cannot be combined with `pool`")),
+            _ => Ok(()),
+        }
+    }
+
+    /// Whether the two match the same requests.
+    pub(crate) fn has_conditions_of(&self, other: &Self) -> bool {
+        // A compiled pattern has no equality, but it prints as its text.
+        let conditions = |route: &Self| {
+            format!(
+                "{:?}",
+                Self {
+                    pool: None,
+                    split: None,
+                    ..route.clone()
+                }
+            )
+        };
+        conditions(self) == conditions(other)
     }
 
     fn matches_head(&self, head: &Parts) -> bool {

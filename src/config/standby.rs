@@ -58,7 +58,8 @@ impl Pool {
 impl Settings {
     /// Whether a route leads to the pool, at once or by fallbacks.
     pub(super) fn is_routed(&self, pool: &Name) -> bool {
-        (self.routes.iter()).any(|route| self.chain(&route.pool).any(|name| name == pool))
+        let mut routed = self.routes.iter().flat_map(|route| route.pools());
+        routed.any(|first| self.chain(first).any(|name| name == pool))
     }
 
     /// Where requests go without routes: the one pool that is no other's fallback.

@@ -33,7 +33,7 @@ pub fn config(input: &[u8]) -> bool {
                 .for_each(|warning| names_its_place(&warning.to_string(), input));
             config.pools.values().for_each(places_keys);
             let mut routes = config.routes.iter();
-            assert!(routes.all(|route| config.pools.contains_key(&route.pool)));
+            assert!(routes.all(|route| route.pools().all(|it| config.pools.contains_key(it))));
         }
         Err(message) => names_its_place(message, input),
     }

@@ -13,8 +13,8 @@ use std::time::Instant;
 use self::families::Families;
 use self::labels::{BACKEND_CODES, ERRORS, OWN_CODES, PIN_MOVES, REFUSALS, RETRIES, from_zero};
 use crate::balance::Reason;
-use crate::balancer::Balancer;
 use crate::pool::Pool;
+use crate::running::Balancer;
 use crate::stats::RequestStats;
 
 pub(crate) const CONTENT_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8";

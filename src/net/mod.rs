@@ -2,11 +2,11 @@
 
 mod activity;
 mod buffers;
-mod holder;
 mod send_queue;
+mod slot;
+mod socket;
 mod stream;
 mod tcp;
-mod wire;
 
 use std::io;
 use std::time::Duration;
@@ -14,12 +14,12 @@ use std::time::Duration;
 use socket2::{SockRef, TcpKeepalive};
 
 pub(crate) use self::activity::{Activity, Cutoff, Expiry, Phase};
-pub(crate) use self::buffers::{Ceiling, Gate, Grant, Laps, Speed, halvings};
-pub(crate) use self::holder::Holder;
+pub(crate) use self::buffers::{Backpressure, Ceiling, Grant, Laps, Speed, halvings};
 pub(crate) use self::send_queue::Ends;
+pub(crate) use self::slot::SocketSlot;
+pub(crate) use self::socket::{Socket, Traffic};
 pub(crate) use self::stream::Stream;
 pub(crate) use self::tcp::Tcp;
-pub(crate) use self::wire::{Traffic, Wire};
 
 /// Sends small writes at once, and notices a peer whose host has vanished.
 pub(crate) fn tune(socket: SockRef<'_>) -> io::Result<()> {

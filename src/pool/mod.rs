@@ -7,6 +7,7 @@ mod controller;
 mod entry;
 mod listing;
 mod roster;
+pub(crate) mod split;
 mod traffic;
 
 use std::sync::Arc;

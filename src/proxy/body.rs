@@ -4,18 +4,20 @@ use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 
 use bytes::Bytes;
-use http::Response;
+use http::{Response, Version};
 use hyper::body::{Body, Frame, SizeHint};
 
-use super::Failure;
 use super::exchange::Exchange;
 use super::inbound::Inbound;
+use super::tunnel::Tunnel;
+use super::{Failure, websocket};
 use crate::upstream::{BrokenBody, Download};
 
 /// Owns the exchange, so that a request counts until its last byte, however it ends.
 pub(crate) struct ResponseBody {
     source: Source,
     exchange: Option<Exchange>,
+    tunnel: Option<Box<Tunnel>>,
 }
 
 enum Source {
@@ -34,6 +36,7 @@ impl ResponseBody {
         response.map(|download| Self {
             source: Source::Backend(download),
             exchange: Some(exchange),
+            tunnel: None,
         })
     }
 
@@ -49,14 +52,32 @@ impl ResponseBody {
         failure.response_to(&inbound.head).map(|text| Self {
             source: Source::Own(text),
             exchange: Some(exchange),
+            tunnel: None,
         })
     }
 
-    pub(super) fn empty() -> Self {
-        Self {
+    /// For a 101. The client's connection takes the tunnel, and runs it once it has sent the response.
+    pub(super) fn upgrading(
+        mut response: Response<Download>,
+        exchange: Exchange,
+        inbound: &Inbound,
+    ) -> Response<Self> {
+        let Some(backend) = response.body_mut().take_upgraded() else {
+            return Self::failing(Failure::BackendClosed, inbound, exchange);
+        };
+        let is_stream = inbound.head.version == Version::HTTP_2;
+        if is_stream {
+            websocket::from_upgrade(&mut response);
+        }
+        response.map(|_| Self {
             source: Source::Own(Bytes::new()),
             exchange: None,
-        }
+            tunnel: Some(Tunnel::new(backend, exchange, is_stream)),
+        })
+    }
+
+    pub(crate) fn take_tunnel(&mut self) -> Option<Box<Tunnel>> {
+        self.tunnel.take()
     }
 
     /// Parts the exchange from a body that has been read whole, so that it can outlast the backend's side.
@@ -69,6 +90,7 @@ impl ResponseBody {
         is_whole.then(|| Self {
             source: Source::Own(Bytes::new()),
             exchange: self.exchange.take(),
+            tunnel: None,
         })
     }
 

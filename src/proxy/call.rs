@@ -12,10 +12,10 @@ use http::{Response, StatusCode};
 use super::choose::Target;
 use super::inbound::Inbound;
 use super::local::LocalPool;
-use super::vigil::Vigil;
+use super::response_wait::ResponseWait;
 use super::{Failure, header_edits, headers, outbound};
 use crate::balance::Backend;
-use crate::config::Protocol;
+use crate::config::{OnFailure, Protocol};
 use crate::net::Activity;
 use crate::upstream::{Delivery, Download, Fault, Upload, UpstreamError, is_unusual};
 
@@ -82,12 +82,22 @@ impl Call<'_> {
             if let Some(edits) = &self.pool.config.request_headers {
                 header_edits::apply_to_request(edits, &mut request, self.inbound, self.backend)?;
             }
-            let socket = self.upload.and_then(|_| connection.own_socket());
+            let mut wait = ResponseWait {
+                activity: self.activity,
+                upload: self.upload.map(|upload| &**upload),
+                timeouts,
+                vitals: &self.target.link.endpoint.vitals,
+                was_out,
+                could_fail_over: self.pool.config.on_failure == OnFailure::Next
+                    && self.can_repeat(),
+                slot: self.upload.and_then(|_| connection.own_socket()),
+                checked_at: self.activity.progress.get(),
+                overdue: None,
+            };
             let mut response = pin!(connection.send(request));
-            let mut vigil = Vigil::new(self, was_out, socket);
             let outcome = poll_fn(|cx| match response.as_mut().poll(cx) {
                 Poll::Ready(outcome) => Poll::Ready(Ok(outcome)),
-                Poll::Pending => vigil.poll(cx).map(|ended| ended.map(Err)),
+                Poll::Pending => wait.poll(cx).map(|ended| ended.map(Err)),
             });
             match outcome.await?.map_err(|error| self.judge(error)) {
                 Ok(response) => {
@@ -151,7 +161,7 @@ impl Call<'_> {
             Some(upload) if !upload.is_received() || download.is_still_sending() => {
                 download.finish_upload_apart(self.activity.clone(), is_accepted)
             }
-            _ => download.reuse_for(self.target.link.clone(), keep_alive),
+            _ => download.reuse_for(self.target.link.idle.clone(), keep_alive),
         }
         Ok(response)
     }

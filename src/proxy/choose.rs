@@ -67,17 +67,6 @@ impl From<Detour> for Setback {
 
 impl Search<'_> {
     /// On success `exchange` holds the backend's load, and the key's pin if it has one.
-    pub(super) async fn choose(
-        &mut self,
-        exchange: &mut Exchange,
-        now: Instant,
-    ) -> Result<Target, Failure> {
-        match self.pool.config.max_in_flight {
-            None => self.find(exchange, now).await,
-            Some(_) => Box::pin(super::queueing::find_place(self, exchange, now)).await,
-        }
-    }
-
     pub(super) async fn find(
         &mut self,
         exchange: &mut Exchange,

@@ -6,13 +6,13 @@ use std::time::Instant;
 
 use http::{Response, StatusCode};
 
-use super::Failure;
 use super::call::{Call, CallError};
 use super::choose::{Search, wait_out};
 use super::exchange::Exchange;
 use super::identity::Identity;
 use super::inbound::Inbound;
 use super::local::LocalPool;
+use super::{Failure, queueing};
 use crate::balance::{Backend, Refusal};
 use crate::config::{OnFailure, Statuses};
 use crate::health::STRIKES;
@@ -36,10 +36,11 @@ pub(super) async fn send(
     let mut retries = Retries::default();
     let mut now = exchange.started;
     loop {
-        let target = search
-            .choose(exchange, now)
-            .await
-            .map_err(|failure| retries.blame(failure, pool))?;
+        let found = match pool.config.max_in_flight {
+            None => search.find(exchange, now).await,
+            Some(_) => Box::pin(queueing::find_place(&mut search, exchange, now)).await,
+        };
+        let target = found.map_err(|failure| retries.blame(failure, pool))?;
         let backend = exchange.backend().ok_or(Failure::AllDown)?;
         let call = Call {
             inbound,

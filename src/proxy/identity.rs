@@ -38,19 +38,7 @@ impl<'a> Identity<'a> {
                 return Ok(identity);
             }
         }
-        let mut scanned = Vec::new();
-        identity.key = loop {
-            match key::extract(&pool.config.key, &inbound.head, inbound.client_ip, &scanned) {
-                Ok(key) => break key,
-                Err(field) => {
-                    let value = match upload {
-                        Some(upload) => Box::pin(scan(field, inbound, upload, activity)).await?,
-                        None => None,
-                    };
-                    scanned.push((field, value));
-                }
-            }
-        };
+        identity.key = find_key(inbound, pool, upload, activity).await?;
         if identity.key.is_none() && identity.named.is_none() && !pool.config.key.is_empty() {
             identity.apply_on_missing_key(inbound, pool)?;
         }
@@ -58,19 +46,44 @@ impl<'a> Identity<'a> {
     }
 
     #[cold]
-    fn apply_on_missing_key(&mut self, inbound: &Inbound, pool: &LocalPool) -> Result<(), Failure> {
+    fn apply_on_missing_key(
+        &mut self,
+        inbound: &'a Inbound,
+        pool: &LocalPool,
+    ) -> Result<(), Failure> {
         let word = Reason::MissingKey.word();
         pool.live.stats.local().decisions.add(word, 1);
         match pool.config.on_missing_key {
             OnMissingKey::Reject => return Err(Failure::MissingKey),
             OnMissingKey::IssueCookie if !cookies::may_be_held_back(inbound, &pool.config) => {
-                let random = crate::tls::random_bytes().map(u128::from_ne_bytes);
-                self.key = random.map(|random| format!("{random:032x}").into_bytes().into());
+                self.key = inbound.spare_key().map(|key| key.as_bytes().into());
                 self.is_issued = self.key.is_some();
             }
             OnMissingKey::IssueCookie | OnMissingKey::LeastLoaded => {}
         }
         Ok(())
+    }
+}
+
+/// The key by the pool's sources, reading as much of the body as that takes.
+pub(super) async fn find_key<'a>(
+    inbound: &'a Inbound,
+    pool: &LocalPool,
+    upload: Option<&Upload>,
+    activity: &Activity,
+) -> Result<Option<Key<'a>>, Failure> {
+    let mut scanned = Vec::new();
+    loop {
+        match key::extract(&pool.config.key, &inbound.head, inbound.client_ip, &scanned) {
+            Ok(key) => return Ok(key),
+            Err(field) => {
+                let value = match upload {
+                    Some(upload) => Box::pin(scan(field, inbound, upload, activity)).await?,
+                    None => None,
+                };
+                scanned.push((field, value));
+            }
+        }
     }
 }
 

@@ -1,6 +1,6 @@
 //! A request's head as it came, and the checks that hyper leaves to us.
 
-use std::cell::Cell;
+use std::cell::{Cell, OnceCell};
 use std::net::IpAddr;
 use std::rc::Rc;
 
@@ -22,6 +22,7 @@ pub(super) struct Inbound {
     pub(super) logs_in: bool,
     /// Whether the client has been told to send its body, so that the backend need not be asked.
     pub(super) has_continued: Cell<bool>,
+    spare_key: OnceCell<Option<Box<str>>>,
 }
 
 impl Inbound {
@@ -29,6 +30,7 @@ impl Inbound {
         Self {
             logs_in: login::is_carried_by(&head.headers),
             has_continued: Cell::new(false),
+            spare_key: OnceCell::new(),
             head,
             client_ip: client.ip,
             client,
@@ -79,6 +81,13 @@ impl Inbound {
     pub(super) fn can_take<B>(&self, response: &Response<B>) -> bool {
         !(self.wants_upgrade && self.head.version == Version::HTTP_2)
             || websocket::is_answer(&self.head.headers, response)
+    }
+
+    /// A key that nobody can guess, for a request that has none.
+    pub(super) fn spare_key(&self) -> Option<&str> {
+        let random =
+            || Some(format!("{:032x}", u128::from_ne_bytes(crate::tls::random_bytes()?)).into());
+        self.spare_key.get_or_init(random).as_deref()
     }
 
     /// The host without its port or final dot.

@@ -1,26 +1,19 @@
 //! What one worker keeps to itself, so that requests share as little as they can with other workers.
 
 use std::cell::{Cell, RefCell, RefMut};
-use std::net::IpAddr;
 use std::ops::Deref;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Instant;
 
 use arc_swap::{ArcSwap, Cache};
-use http::HeaderValue;
 use tokio::sync::Notify;
 
 use super::Failure;
 use super::budget::Budget;
-use super::inbound::Inbound;
-use super::login::Logins;
-use super::tunnel::Tunnel;
 use crate::balance::Snapshot;
-use crate::balancer::{Balancer, Generation};
-use crate::config::Route;
-use crate::key::path;
 use crate::pool::Pool;
+use crate::running::{Balancer, Generation};
 use crate::upstream::Links;
 
 /// Reads the latest value at the price of one plain load, while it has not changed.
@@ -105,26 +98,9 @@ impl Routing {
         })
     }
 
-    pub(super) fn pool_for(&self, inbound: &Inbound) -> Result<&Rc<LocalPool>, Failure> {
-        let routes = &self.generation.config.routes;
-        if routes.is_empty() {
-            return self
-                .pools
-                .get(self.generation.entrance)
-                .ok_or(Failure::NoRoute);
-        }
-        let (host, path) = (inbound.host_name(), inbound.head.uri.path());
-        let pool_of = |path: &path::Segments<'_>| {
-            let route = Route::first_match(routes, &inbound.head, host, path)?;
-            self.generation.route_pools.get(route).copied()
-        };
-        let pool = pool_of(&path::segments(path)).ok_or(Failure::NoRoute)?;
-        if path::any_other_reading(path, |other| pool_of(other) != Some(pool)) {
-            return Err(Failure::BadRequest(
-                "the path is ambiguous: some servers would read it as outside its route",
-            ));
-        }
-        self.pools.get(pool).ok_or(Failure::NoRoute)
+    /// The pool at this place in the generation's list.
+    pub(super) fn pool(&self, index: usize) -> &Rc<LocalPool> {
+        &self.pools[index]
     }
 
     /// The pool that takes a request for which `pool` has had only `failure`, if any does.
@@ -170,35 +146,5 @@ pub(super) struct CachedSnapshot<'a>(RefMut<'a, Cache<Arc<ArcSwap<Snapshot>>, Ar
 impl CachedSnapshot<'_> {
     pub(super) fn load(&mut self) -> &Snapshot {
         self.0.load()
-    }
-}
-
-/// One client connection.
-pub(crate) struct Client {
-    pub(crate) proxy: Rc<Proxy>,
-    /// The peer's address, or the one that it gave by the PROXY protocol.
-    pub(super) ip: IpAddr,
-    pub(super) ip_header: HeaderValue,
-    pub(super) is_tls: bool,
-    pub(super) logins: Logins,
-    /// Left here by a 101 response, for the connection's task to pick up.
-    pub(crate) tunnel: Cell<Option<Box<Tunnel>>>,
-}
-
-impl Client {
-    pub(crate) fn new(proxy: Rc<Proxy>, ip: IpAddr, is_tls: bool) -> Rc<Self> {
-        let ip = ip.to_canonical();
-        let ip_header = ip
-            .to_string()
-            .try_into()
-            .expect("an IP address is plain ASCII");
-        Rc::new(Self {
-            proxy,
-            ip,
-            ip_header,
-            is_tls,
-            logins: Logins::default(),
-            tunnel: Cell::new(None),
-        })
     }
 }

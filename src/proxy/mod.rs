@@ -5,6 +5,7 @@ mod body;
 mod budget;
 mod call;
 mod choose;
+mod client;
 mod cookies;
 mod exchange;
 mod failure;
@@ -19,9 +20,10 @@ mod local;
 mod login;
 mod outbound;
 mod queueing;
+mod response_wait;
+mod route;
 mod session;
 mod tunnel;
-mod vigil;
 mod websocket;
 
 use std::rc::Rc;
@@ -31,11 +33,14 @@ use http::{HeaderValue, Request, Response, StatusCode, Version};
 use hyper::body::{Body, Incoming};
 
 pub(crate) use self::body::ResponseBody;
+pub(crate) use self::client::Client;
 use self::exchange::Exchange;
 pub(crate) use self::failure::Failure;
 use self::identity::Identity;
 use self::inbound::Inbound;
-pub(crate) use self::local::{Client, Proxy};
+pub(crate) use self::local::Proxy;
+use self::route::Destination;
+pub(crate) use self::tunnel::Tunnel;
 use crate::net::Activity;
 use crate::upstream::{Download, Upload};
 
@@ -56,7 +61,7 @@ pub(crate) async fn handle(
     let must_close = exchange.activity.body_unread.get() || inbound.client.proxy.is_draining();
     let mut response = match served {
         Ok(response) if response.status() == StatusCode::SWITCHING_PROTOCOLS => {
-            return tunnel::open(response, exchange, &inbound);
+            return ResponseBody::upgrading(response, exchange, &inbound);
         }
         Ok(response) => ResponseBody::forwarding(response, exchange),
         Err(failure) => ResponseBody::failing(failure, &inbound, exchange),
@@ -85,12 +90,28 @@ async fn serve(
     inbound.check(&settings.trusted_proxies)?;
     let inbound = &*inbound;
 
-    let mut pool = routing.pool_for(inbound)?;
     let body_limit = (settings.limits.request_body).map_or(u64::MAX, |limit| *limit);
     let is_too_large = body.size_hint().lower() > body_limit;
     let upload =
         (!body.is_end_stream()).then(|| Upload::new(body, body_limit, exchange.activity.clone()));
 
+    let mut pool = match route::find(&routing, inbound)? {
+        Destination::Pool(pool) => pool,
+        Destination::Split(split, pools) => {
+            let (upload, activity) = (
+                upload.as_deref().filter(|_| !is_too_large),
+                &exchange.activity,
+            );
+            Box::pin(route::divide(
+                &routing,
+                (split, pools),
+                inbound,
+                upload,
+                activity,
+            ))
+            .await?
+        }
+    };
     let (mut response, identity) = loop {
         (exchange.activity.patience).set(*pool.config.timeouts.stream_idle);
         let identity = match is_too_large {

@@ -9,50 +9,38 @@ use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use bytes::{Buf, Bytes};
-use http::{Response, StatusCode, Version};
+use http::StatusCode;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
 use super::exchange::{Exchange, expiry_word};
-use super::inbound::Inbound;
-use super::{Failure, ResponseBody, websocket};
-use crate::net::{Expiry, Gate, Wire};
-use crate::upstream::Download;
+use crate::net::{Backpressure, Expiry, Socket};
 
 const PIECE: usize = 64 << 10;
 
 pub(crate) struct Tunnel {
-    backend: Wire,
+    backend: Socket,
     exchange: Exchange,
     /// The most that is read from the backend at once.
     piece: usize,
 }
 
-/// Leaves the tunnel with the client's connection, which runs it once it has sent the response.
-pub(super) fn open(
-    mut response: Response<Download>,
-    mut exchange: Exchange,
-    inbound: &Inbound,
-) -> Response<ResponseBody> {
-    let Some(backend) = response.body_mut().take_upgraded() else {
-        return ResponseBody::failing(Failure::BackendClosed, inbound, exchange);
-    };
-    let mut piece = PIECE;
-    if inbound.head.version == Version::HTTP_2 {
-        websocket::from_upgrade(&mut response);
-        // hyper queues several pieces for a stream that is not read.
-        piece = Gate::NARROW;
-    }
-    exchange.responded(StatusCode::SWITCHING_PROTOCOLS);
-    exchange.become_tunnel();
-    inbound.client.tunnel.set(Some(Box::new(Tunnel {
-        backend,
-        exchange,
-        piece,
-    })));
-    response.map(|_| ResponseBody::empty())
-}
-
 impl Tunnel {
+    /// `is_stream` says that the client's side is an HTTP/2 stream.
+    pub(super) fn new(backend: Socket, mut exchange: Exchange, is_stream: bool) -> Box<Self> {
+        exchange.responded(StatusCode::SWITCHING_PROTOCOLS);
+        exchange.become_tunnel();
+        Box::new(Self {
+            backend,
+            exchange,
+            // hyper queues several pieces for a stream that is not read.
+            piece: if is_stream {
+                Backpressure::NARROW
+            } else {
+                PIECE
+            },
+        })
+    }
+
     /// `early` is what has already been read from the client.
     pub(crate) async fn run(
         &mut self,

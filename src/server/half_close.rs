@@ -12,7 +12,7 @@ use std::time::{Duration, Instant};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::time::{Sleep, sleep_until};
 
-use crate::net::{Activity, Holder, Phase, Wire};
+use crate::net::{Activity, Phase, Socket, SocketSlot};
 
 /// Watches the client while its request is served.
 #[derive(Default)]
@@ -32,9 +32,9 @@ struct Doubt {
 
 impl Watch {
     /// The socket as hyper must use it.
-    pub(super) fn around(&self, socket: Holder) -> Watched<'_> {
+    pub(super) fn around(&self, slot: SocketSlot) -> Watched<'_> {
         Watched {
-            socket,
+            slot,
             sent_ahead: &self.sent_ahead,
         }
     }
@@ -43,7 +43,7 @@ impl Watch {
     pub(super) fn poll_left(
         &self,
         cx: &mut Context<'_>,
-        socket: &Holder,
+        slot: &SocketSlot,
         activity: &Activity,
         wrote: bool,
         unflushed: bool,
@@ -55,7 +55,7 @@ impl Watch {
             }
             None => {
                 let is_in_body = activity.body_unread.get();
-                let ended = socket.with_wire(|wire| poll_ended(cx, wire, is_in_body));
+                let ended = slot.with_socket(|socket| poll_ended(cx, socket, is_in_body));
                 ready!(ended.unwrap_or(Poll::Pending));
                 Box::new(Doubt {
                     next_look: Box::pin(sleep_until(Instant::now().into())),
@@ -67,9 +67,9 @@ impl Watch {
         };
         while doubt.next_look.as_mut().poll(cx).is_ready() {
             if activity.phase.get() == Phase::Awaiting && !unflushed {
-                doubt.is_tried |= self.send_ahead(cx, socket);
+                doubt.is_tried |= self.send_ahead(cx, slot);
             }
-            let is_reset = socket.with_wire(|wire| wire.stream.tcp().peer_addr().is_err());
+            let is_reset = slot.with_socket(|socket| socket.stream.tcp().peer_addr().is_err());
             // A response that has begun and is quiet has no byte to try the client with.
             if is_reset.unwrap_or(true) || (!doubt.is_tried && doubt.pause >= UNTRIED_PAUSE) {
                 return Poll::Ready(());
@@ -84,30 +84,35 @@ impl Watch {
 
     /// One byte at a time, since a TCP proxy in front needs one to learn that its client has left,
     /// and another to say so.
-    fn send_ahead(&self, cx: &mut Context<'_>, socket: &Holder) -> bool {
+    fn send_ahead(&self, cx: &mut Context<'_>, slot: &SocketSlot) -> bool {
         let sent = self.sent_ahead.get();
         let Some(byte) = b"HTTP/1.".get(sent..=sent) else {
             return false;
         };
         let is_taken = matches!(
-            Pin::new(&mut socket.clone()).poll_write(cx, byte),
+            Pin::new(&mut slot.clone()).poll_write(cx, byte),
             Poll::Ready(Ok(1))
         );
         self.sent_ahead.set(sent + usize::from(is_taken));
-        let _ = socket.poll_flush_now(cx);
+        let _ = slot.poll_flush_now(cx);
         is_taken
     }
 }
 
 /// Ready once the client can send no more. Bytes that nobody has read yet hide that.
-fn poll_ended(cx: &mut Context<'_>, wire: &mut Wire, is_in_body: bool) -> Poll<()> {
-    let has_more = if !wire.unread.is_empty() {
+fn poll_ended(cx: &mut Context<'_>, socket: &mut Socket, is_in_body: bool) -> Poll<()> {
+    let has_more = if !socket.unread.is_empty() {
         true
     } else if is_in_body {
-        let peeked = ready!(wire.stream.tcp().poll_peek(cx, &mut ReadBuf::new(&mut [0])));
+        let peeked = ready!(
+            socket
+                .stream
+                .tcp()
+                .poll_peek(cx, &mut ReadBuf::new(&mut [0]))
+        );
         matches!(peeked, Ok(1..))
     } else {
-        ready!(wire.poll_fill(cx))
+        ready!(socket.poll_fill(cx))
     };
     match has_more {
         true => Poll::Pending,
@@ -117,7 +122,7 @@ fn poll_ended(cx: &mut Context<'_>, wire: &mut Wire, is_in_body: bool) -> Poll<(
 
 /// Leaves out of a response what has gone ahead of it.
 pub(super) struct Watched<'a> {
-    socket: Holder,
+    slot: SocketSlot,
     sent_ahead: &'a Cell<usize>,
 }
 
@@ -127,7 +132,7 @@ impl AsyncRead for Watched<'_> {
         cx: &mut Context<'_>,
         buf: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.socket).poll_read(cx, buf)
+        Pin::new(&mut self.slot).poll_read(cx, buf)
     }
 }
 
@@ -146,7 +151,7 @@ impl AsyncWrite for Watched<'_> {
         bufs: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
         match self.sent_ahead.take() {
-            0 => Pin::new(&mut self.socket).poll_write_vectored(cx, bufs),
+            0 => Pin::new(&mut self.slot).poll_write_vectored(cx, bufs),
             // hyper writes a head in one piece, which is longer than this.
             sent => Poll::Ready(Ok(sent)),
         }
@@ -157,11 +162,11 @@ impl AsyncWrite for Watched<'_> {
     }
 
     fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.socket).poll_flush(cx)
+        Pin::new(&mut self.slot).poll_flush(cx)
     }
 
     fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.socket).poll_shutdown(cx)
+        Pin::new(&mut self.slot).poll_shutdown(cx)
     }
 }
 

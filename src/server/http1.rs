@@ -3,6 +3,7 @@
 //! hyper keeps 16 KiB of buffers for a connection, and has one timeout for both a silent client and
 //! a slow one. So between requests the socket is taken back from it, and waits with no buffer.
 
+use std::cell::Cell;
 use std::convert::Infallible;
 use std::future::poll_fn;
 use std::task::{Poll, ready};
@@ -20,7 +21,7 @@ use tokio::time::timeout;
 
 use super::connection::Connection;
 use super::half_close::Watch;
-use crate::net::{Holder, Phase, Wire};
+use crate::net::{Phase, Socket, SocketSlot};
 use crate::proxy::{self, Failure};
 
 /// A client that comes back within this time keeps its buffers for as long again, and its small
@@ -43,19 +44,19 @@ pub(super) async fn serve(connection: &mut Connection) {
         (is_busy, connection.head_deadline) =
             (now - idle_since < BUSY, now + *timeouts.request_head);
     };
-    let Some(wire) = &mut connection.wire else {
+    let Some(socket) = &mut connection.socket else {
         return;
     };
     if ending != Ending::Abort {
-        wire.end_message();
+        socket.end_message();
     }
-    match connection.client.tunnel.take() {
+    match connection.tunnel.take() {
         Some(mut tunnel) if ending == Ending::Close => {
-            let early = std::mem::take(&mut wire.unread);
-            Box::pin(tunnel.run(&mut wire.stream, early)).await;
+            let early = std::mem::take(&mut socket.unread);
+            Box::pin(tunnel.run(&mut socket.stream, early)).await;
         }
-        _ if ending == Ending::Close && !wire.stream.is_tls() && wire.unread.is_empty() => {}
-        _ => Box::pin(close(wire, ending)).await,
+        _ if ending == Ending::Close && !socket.stream.is_tls() && socket.unread.is_empty() => {}
+        _ => Box::pin(close(socket, ending)).await,
     }
 }
 
@@ -80,14 +81,16 @@ async fn attend(connection: &mut Connection, is_busy: bool) -> Ending {
         ..
     } = &*connection;
     let (client, activity, head_deadline) = (client.clone(), activity.clone(), *head_deadline);
-    let Some(wire) = connection.wire.take() else {
+    let Some(socket) = connection.socket.take() else {
         return Ending::Abort;
     };
-    let (traffic, socket) = (wire.traffic.clone(), Holder::new(is_busy));
-    socket.put(wire);
+    let (traffic, slot) = (socket.traffic.clone(), SocketSlot::new(is_busy));
+    slot.put(socket);
+    let tunnel = Cell::new(None);
     let service = service_fn(|request| {
         activity.phase.set(Phase::Awaiting);
-        Box::pin(proxy::handle(client.clone(), activity.clone(), request)).map(|response| {
+        Box::pin(proxy::handle(client.clone(), activity.clone(), request)).map(|mut response| {
+            tunnel.set(response.body_mut().take_tunnel());
             let is_old = response.version() == Version::HTTP_10;
             traffic
                 .ends_by_close
@@ -103,7 +106,7 @@ async fn attend(connection: &mut Connection, is_busy: bool) -> Ending {
             .half_close(true)
             .max_header_size(*config.limits.request_head as usize)
             .preserve_header_case(config.preserve_header_case)
-            .serve_connection(TokioIo::new(watch.around(socket.clone())), service)
+            .serve_connection(TokioIo::new(watch.around(slot.clone())), service)
     };
     activity.phase.set(Phase::Head);
 
@@ -113,7 +116,7 @@ async fn attend(connection: &mut Connection, is_busy: bool) -> Ending {
             let outcome = hyper.poll_without_shutdown(cx);
             // Nothing may be left in a batch when the socket is taken back.
             if (outcome.is_ready() || has_looked_idle)
-                && let Poll::Ready(Err(_)) = socket.poll_flush_now(cx)
+                && let Poll::Ready(Err(_)) = slot.poll_flush_now(cx)
             {
                 return Poll::Ready(Ending::Abort);
             }
@@ -135,7 +138,7 @@ async fn attend(connection: &mut Connection, is_busy: bool) -> Ending {
                 activity.touch();
             }
             if matches!(activity.phase.get(), Phase::Awaiting | Phase::Streaming)
-                && (watch.poll_left(cx, &socket, &activity, wrote, unflushed)).is_ready()
+                && (watch.poll_left(cx, &slot, &activity, wrote, unflushed)).is_ready()
             {
                 return Poll::Ready(Ending::Abort);
             }
@@ -160,28 +163,29 @@ async fn attend(connection: &mut Connection, is_busy: bool) -> Ending {
     })
     .await;
 
-    if let Some(wire) = socket.take() {
+    if let Some(socket) = slot.take() {
         connection
-            .wire
-            .insert(wire)
+            .socket
+            .insert(socket)
             .rewind(&hyper.into_parts().read_buf);
     }
+    connection.tunnel = tunnel.take();
     ending
 }
 
 /// Waits until the next request has begun. Blank lines may come before it, and are not its start.
 async fn next_request(connection: &mut Connection, deadline: Instant) -> bool {
-    while let Some(wire) = &mut connection.wire {
-        let blank = wire
+    while let Some(socket) = &mut connection.socket {
+        let blank = socket
             .unread
             .iter()
             .take_while(|byte| matches!(byte, b'\r' | b'\n'))
             .count();
-        wire.unread.advance(blank);
-        if !wire.unread.is_empty() {
+        socket.unread.advance(blank);
+        if !socket.unread.is_empty() {
             return true;
         }
-        wire.unread = bytes::Bytes::new();
+        socket.unread = bytes::Bytes::new();
         if !connection.fill(deadline).await {
             break;
         }
@@ -189,7 +193,7 @@ async fn next_request(connection: &mut Connection, deadline: Instant) -> bool {
     false
 }
 
-async fn close(wire: &mut Wire, ending: Ending) {
+async fn close(socket: &mut Socket, ending: Ending) {
     /// Closing with bytes unread resets the connection, and the client could lose its response.
     const LINGER: Duration = Duration::from_secs(2);
     match ending {
@@ -197,11 +201,11 @@ async fn close(wire: &mut Wire, ending: Ending) {
         Ending::Close | Ending::CloseEarly | Ending::HeadTimeout => {
             let politely = async {
                 if ending == Ending::HeadTimeout {
-                    wire.write_all(&Failure::RequestTimeout.to_wire()).await?;
+                    socket.write_all(&Failure::RequestTimeout.to_wire()).await?;
                 }
-                wire.shutdown().await?;
-                if ending != Ending::Close || !wire.unread.is_empty() {
-                    copy(wire, &mut sink()).await?;
+                socket.shutdown().await?;
+                if ending != Ending::Close || !socket.unread.is_empty() {
+                    copy(socket, &mut sink()).await?;
                 }
                 std::io::Result::Ok(())
             };

@@ -20,7 +20,7 @@ use hyper_util::rt::TokioIo;
 use super::connection::Connection;
 use super::tail::Tail;
 use crate::net::{Activity, Ceiling, Ends, Phase};
-use crate::proxy::{self, Client};
+use crate::proxy;
 
 const MAX_STREAMS: u32 = 256;
 /// What an unread upload holds. hyper cannot change it later.
@@ -29,7 +29,7 @@ const STREAM_WINDOW: u32 = 64 << 10;
 const FAREWELL: Duration = Duration::from_secs(2);
 
 pub(super) async fn serve(connection: &mut Connection) {
-    let Some(wire) = connection.wire.take() else {
+    let Some(socket) = connection.socket.take() else {
         return;
     };
     let Connection {
@@ -38,12 +38,11 @@ pub(super) async fn serve(connection: &mut Connection) {
         head_deadline,
         ..
     } = &*connection;
-    let (traffic, ends) = (wire.traffic.clone(), Ends::of(wire.stream.tcp()));
+    let (traffic, ends) = (socket.traffic.clone(), Ends::of(socket.stream.tcp()));
     let streams = Rc::new(Streams {
         open: Cell::new(0),
         newest: Cell::new(None),
         sender: Cell::new(None),
-        client: client.clone(),
         connection: activity.clone(),
     });
     let (limits, idle) = {
@@ -72,7 +71,7 @@ pub(super) async fn serve(connection: &mut Connection) {
             .max_header_list_size(*limits.request_head as u32)
             // `h2` writes a frame at a time, so more would only wait.
             .max_send_buf_size(16 << 10)
-            .serve_connection(TokioIo::new(wire.lingering()), service)
+            .serve_connection(TokioIo::new(socket.lingering()), service)
     );
 
     let mut drain_started = pin!(client.proxy.drain_started());
@@ -130,15 +129,13 @@ struct Streams {
     newest: Cell<Option<(Rc<Tail>, Option<OnUpgrade>)>>,
     /// What writes to a stream that has just become a tunnel, until that stream's task takes it.
     sender: Cell<Option<LocalBoxFuture<'static, ()>>>,
-    client: Rc<Client>,
     connection: Rc<Activity>,
 }
 
 impl Streams {
     /// Runs the tunnel that a stream has just opened, if any. Dropping `sender` resets the stream.
-    async fn run_tunnel(&self, upgrade: OnUpgrade) {
-        let (Some(mut tunnel), Some(sender)) = (self.client.tunnel.take(), self.sender.take())
-        else {
+    async fn run_tunnel(&self, tail: &Tail, upgrade: OnUpgrade) {
+        let (Some(mut tunnel), Some(sender)) = (tail.tunnel.take(), self.sender.take()) else {
             return;
         };
         let Ok(stream) = upgrade.await else {
@@ -176,7 +173,7 @@ impl<F: Future<Output = ()> + 'static> hyper::rt::Executor<F> for Executor {
             })
             .await;
             if let Some(upgrade) = upgrade {
-                Box::pin(streams.run_tunnel(upgrade)).await;
+                Box::pin(streams.run_tunnel(&tail, upgrade)).await;
             }
             tail.finish().await;
             streams.open.set(streams.open.get() - 1);

@@ -5,11 +5,13 @@
 
 mod connection;
 mod half_close;
+mod handshake;
 mod http1;
 mod http2;
 mod listener;
 mod reload;
 mod tail;
+mod ticket;
 mod worker;
 
 use std::io;
@@ -28,9 +30,9 @@ use tokio::time::{sleep, timeout};
 pub(crate) use self::reload::Watcher;
 use self::worker::Workers;
 use crate::admin;
-use crate::balancer::{Balancer, Prepared};
 use crate::events::Event;
 use crate::log::{Flush, Logs};
+use crate::running::{Balancer, Prepared};
 use crate::task::OwnedTask;
 
 pub(crate) struct Server {

@@ -13,10 +13,10 @@ use tokio::task::block_in_place;
 use tokio::time::sleep;
 use xxhash_rust::xxh3::xxh3_128;
 
-use crate::balancer::{Balancer, Generation, Prepared};
 use crate::config::{self, Config, ConfigError};
 use crate::events::Event;
 use crate::net;
+use crate::running::{Balancer, Generation, Prepared};
 
 pub(crate) struct Watcher {
     path: PathBuf,

@@ -13,10 +13,12 @@ use bytes::{Buf, Bytes};
 use hyper::body::{Body, Frame, SizeHint};
 
 use crate::net::Activity;
-use crate::proxy::ResponseBody;
+use crate::proxy::{ResponseBody, Tunnel};
 
 pub(super) struct Tail {
     pub(super) activity: Rc<Activity>,
+    /// What the stream becomes once its response has been sent.
+    pub(super) tunnel: Cell<Option<Box<Tunnel>>>,
     unwritten: Cell<usize>,
     /// Set when a piece is thrown away, as after a reset.
     is_cut: Cell<bool>,
@@ -29,6 +31,7 @@ impl Tail {
     pub(super) fn new(activity: Rc<Activity>) -> Rc<Self> {
         Rc::new(Self {
             activity,
+            tunnel: Cell::new(None),
             unwritten: Cell::new(0),
             is_cut: Cell::new(false),
             rest: Cell::new(None),
@@ -36,7 +39,8 @@ impl Tail {
         })
     }
 
-    pub(super) fn follow(self: Rc<Self>, body: ResponseBody) -> Followed {
+    pub(super) fn follow(self: Rc<Self>, mut body: ResponseBody) -> Followed {
+        self.tunnel.set(body.take_tunnel());
         Followed { body, tail: self }
     }
 

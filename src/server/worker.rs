@@ -18,9 +18,10 @@ use tokio::sync::{mpsc, watch};
 use tokio::task::spawn_local;
 use tokio::time::{interval, sleep, timeout};
 
-use super::{connection, listener};
-use crate::balancer::Balancer;
+use super::ticket::Ticket;
+use super::{handshake, listener};
 use crate::proxy::{Failure, Proxy};
+use crate::running::Balancer;
 
 pub(super) struct Workers {
     /// Each accepting task has a receiver until its socket is closed.
@@ -37,21 +38,6 @@ struct Peer {
 enum Message {
     Connection(net::TcpStream, Ticket),
     Drain,
-}
-
-/// Counts a connection as open, from its accept until it is dropped.
-pub(super) struct Ticket {
-    pub(super) peer: SocketAddr,
-    pub(super) listener: usize,
-    balancer: Arc<Balancer>,
-    worker_connections: Arc<AtomicU32>,
-}
-
-impl Drop for Ticket {
-    fn drop(&mut self) {
-        self.balancer.connections.open.fetch_sub(1, Relaxed);
-        self.worker_connections.fetch_sub(1, Relaxed);
-    }
 }
 
 impl Workers {
@@ -141,7 +127,7 @@ impl Worker {
                 Some(message) = inbox.recv() => match message {
                     Message::Connection(stream, ticket) => {
                         if let Ok(stream) = TcpStream::from_std(stream) {
-                            connection::spawn(self.proxy.clone(), stream, ticket);
+                            handshake::spawn(self.proxy.clone(), stream, ticket);
                         }
                     }
                     Message::Drain => self.proxy.start_draining(),
@@ -229,7 +215,7 @@ impl Worker {
             worker_connections: chosen.connections.clone(),
         };
         if index == self.index {
-            connection::spawn(self.proxy.clone(), stream, ticket);
+            handshake::spawn(self.proxy.clone(), stream, ticket);
         } else if let Ok(stream) = stream.into_std() {
             let _ = chosen.inbox.send(Message::Connection(stream, ticket));
         }

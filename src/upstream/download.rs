@@ -13,20 +13,20 @@ use tokio::task::AbortHandle;
 
 use super::http1::Http1;
 use super::http2::Answer;
-use super::link::Link;
-use crate::net::{Activity, Ceiling, Gate, Wire};
+use super::idle::Idle;
+use crate::net::{Activity, Backpressure, Ceiling, Socket};
 
 /// Dropping it before its end closes the connection or resets the stream, which cancels the
 /// backend's work.
 pub(crate) struct Download {
     source: Source,
     /// Where the connection goes after a complete body, and for how long.
-    reuse: Option<(Rc<Link>, Duration)>,
+    reuse: Option<(Rc<Idle>, Duration)>,
     /// The task that sends the rest of the request.
     upload: Option<AbortHandle>,
     may_upload_outlast: bool,
     has_ended: bool,
-    gate: Gate,
+    backpressure: Backpressure,
 }
 
 pub(super) enum Source {
@@ -49,12 +49,12 @@ impl Download {
             upload: None,
             may_upload_outlast: false,
             has_ended: false,
-            gate: Gate::default(),
+            backpressure: Backpressure::default(),
         }
     }
 
-    pub(crate) fn reuse_for(&mut self, link: Rc<Link>, keep_alive: Duration) {
-        self.reuse = (!keep_alive.is_zero()).then_some((link, keep_alive));
+    pub(crate) fn reuse_for(&mut self, idle: Rc<Idle>, keep_alive: Duration) {
+        self.reuse = (!keep_alive.is_zero()).then_some((idle, keep_alive));
     }
 
     pub(crate) fn limit_reads(&self, ceiling: Ceiling) {
@@ -92,7 +92,7 @@ impl Download {
     }
 
     /// The backend's side of a tunnel, after a 101 response.
-    pub(crate) fn take_upgraded(&mut self) -> Option<Wire> {
+    pub(crate) fn take_upgraded(&mut self) -> Option<Socket> {
         match &mut self.source {
             Source::Http1(_, connection) => connection.take()?.into_upgraded(),
             Source::Http2(_) => None,
@@ -115,10 +115,10 @@ impl Body for Download {
     ) -> Poll<Option<Result<Frame<Bytes>, BrokenBody>>> {
         let this = self.get_mut();
         let width = match &this.source {
-            Source::Http1(..) => Gate::NARROW,
+            Source::Http1(..) => Backpressure::NARROW,
             Source::Http2(answer) => answer.gate_width(),
         };
-        ready!(this.gate.poll_open(cx, width));
+        ready!(this.backpressure.poll_open(cx, width));
         let frame = ready!(match &mut this.source {
             Source::Http1(body, Some(connection)) => connection
                 .drive_until(cx, |cx| Pin::new(&mut *body).poll_frame(cx))
@@ -132,7 +132,8 @@ impl Body for Download {
         };
         match this.is_end_stream() {
             true => Poll::Ready(frame),
-            false => Poll::Ready(frame).map_ok(|frame| frame.map_data(|data| this.gate.lend(data))),
+            false => Poll::Ready(frame)
+                .map_ok(|frame| frame.map_data(|data| this.backpressure.lend(data))),
         }
     }
 
@@ -161,11 +162,11 @@ impl Drop for Download {
             upload.abort();
         }
         if is_complete
-            && let Some((link, keep_alive)) = self.reuse.take()
+            && let Some((idle, keep_alive)) = self.reuse.take()
             && let Source::Http1(_, connection) = &mut self.source
             && let Some(connection) = connection.take()
         {
-            link.keep(connection, Instant::now() + keep_alive);
+            idle.keep(connection, Instant::now() + keep_alive);
         }
     }
 }

@@ -18,16 +18,16 @@ use hyper_util::rt::TokioIo;
 use tokio::task::coop::unconstrained;
 
 use super::error::{Delivery, Fault, UpstreamError};
-use super::relay::Relay;
+use super::wake_latch::WakeLatch;
 use super::{RequestBody, lenient_http1};
-use crate::net::{Ceiling, Holder, Stream, Traffic, Wire};
+use crate::net::{Ceiling, Socket, SocketSlot, Stream, Traffic};
 
 pub(crate) struct Http1 {
     sender: SendRequest<RequestBody>,
-    driver: Option<Connection<TokioIo<Holder>, RequestBody>>,
-    pub(super) socket: Holder,
+    driver: Option<Connection<TokioIo<SocketSlot>, RequestBody>>,
+    pub(super) slot: SocketSlot,
     traffic: Rc<Traffic>,
-    relay: Arc<Relay>,
+    latch: Arc<WakeLatch>,
     waker: Waker,
     pub(super) preserves_header_case: bool,
     is_socket_reused: bool,
@@ -40,20 +40,20 @@ pub(crate) struct Http1 {
 impl Http1 {
     /// It has no socket yet.
     pub(super) fn new(preserves_header_case: bool) -> Box<Self> {
-        let (socket, relay) = (Holder::new(true), Arc::<Relay>::default());
+        let (slot, latch) = (SocketSlot::new(true), Arc::<WakeLatch>::default());
         let (sender, driver) = lenient_http1()
             .preserve_header_case(preserves_header_case)
-            .handshake(TokioIo::new(socket.clone()))
+            .handshake(TokioIo::new(slot.clone()))
             .now_or_never()
             .and_then(Result::ok)
             .expect("HTTP/1 has no handshake that could wait or fail");
         Box::new(Self {
             sender,
             driver: Some(driver),
-            socket,
+            slot,
             traffic: Rc::default(),
-            waker: relay.clone().into(),
-            relay,
+            waker: latch.clone().into(),
+            latch,
             preserves_header_case,
             is_socket_reused: false,
             was_used: false,
@@ -62,8 +62,8 @@ impl Http1 {
     }
 
     pub(super) fn attach(&mut self, stream: Stream, is_reused: bool) {
-        self.socket
-            .put(Wire::watched_by(stream, self.traffic.clone()).hiding_write_errors());
+        self.slot
+            .put(Socket::watched_by(stream, self.traffic.clone()).hiding_write_errors());
         self.is_socket_reused = is_reused;
         self.was_used = true;
     }
@@ -76,7 +76,7 @@ impl Http1 {
             self.drive();
         }
         let is_ready = self.driver.is_some() && self.sender.is_ready();
-        Some(self.socket.take().filter(|_| is_ready)?.stream)
+        Some(self.slot.take().filter(|_| is_ready)?.stream)
     }
 
     pub(super) async fn send(
@@ -87,7 +87,7 @@ impl Http1 {
         self.traffic.wrote.set(false);
         // Only the driver can complete this future, so it needs no waker, nor a budget to run out of.
         let mut response = pin!(unconstrained(self.sender.try_send_request(request)));
-        self.relay.set();
+        self.latch.set();
         let result = poll_fn(|cx| self.drive_until(cx, |idle| response.as_mut().poll(idle))).await;
         self.has_met_http10 = result
             .as_ref()
@@ -119,12 +119,12 @@ impl Http1 {
             if let Poll::Ready(value) = outcome(&mut unwoken) {
                 return Poll::Ready(value);
             }
-            if round == 4 || !self.relay.take() {
+            if round == 4 || !self.latch.take() {
                 break;
             }
             self.drive();
         }
-        self.relay.forward_to(cx.waker());
+        self.latch.forward_to(cx.waker());
         Poll::Pending
     }
 
@@ -135,13 +135,13 @@ impl Http1 {
     }
 
     /// The socket after a 101 response, with whatever the backend has already sent on it.
-    pub(super) fn into_upgraded(mut self) -> Option<Wire> {
+    pub(super) fn into_upgraded(mut self) -> Option<Socket> {
         self.drive();
-        self.socket.take().filter(|_| self.driver.is_none())
+        self.slot.take().filter(|_| self.driver.is_none())
     }
 
     pub(super) fn limit_reads(&self, ceiling: Ceiling) {
-        self.socket.limit_reads(ceiling);
+        self.slot.limit_reads(ceiling);
     }
 
     pub(super) fn is_sending(&self) -> bool {
@@ -153,10 +153,10 @@ impl Http1 {
         if let Some(driver) = self
             .driver
             .take_if(|driver| driver.poll_without_shutdown(&mut cx).is_ready())
-            && let Some(mut wire) = self.socket.take()
+            && let Some(mut socket) = self.slot.take()
         {
-            wire.rewind(&driver.into_parts().read_buf);
-            self.socket.put(wire);
+            socket.rewind(&driver.into_parts().read_buf);
+            self.slot.put(socket);
         }
     }
 }

@@ -14,19 +14,16 @@ use super::download::{Download, Source};
 use super::error::UpstreamError;
 use super::http1::Http1;
 use super::http2::{Http2, Slot};
+use super::idle::{Idle, Spares};
 use super::{Endpoint, RequestBody};
 use crate::config::Protocol;
-use crate::net::{Holder, Stream};
+use crate::net::{SocketSlot, Stream};
 
 #[derive(Default)]
 pub(crate) struct Links {
     by_endpoint: RefCell<AHashMap<u64, Rc<Link>>>,
     spares: Rc<Spares>,
 }
-
-/// hyper clients with no socket. Sharing them between backends keeps an idle connection small, and
-/// the buffers in use in the CPU's cache.
-type Spares = RefCell<Vec<Box<Http1>>>;
 
 impl Links {
     pub(crate) fn to(&self, endpoint: &Arc<Endpoint>) -> Rc<Link> {
@@ -45,8 +42,7 @@ impl Links {
 
     /// Closes the connections that have idled too long, or that the backend has closed.
     pub(crate) fn sweep(&self, now: Instant) {
-        // A spare keeps a grown buffer, which is worth having only while it is used.
-        (self.spares.borrow_mut()).retain_mut(|spare| std::mem::take(&mut spare.was_used));
+        self.spares.sweep();
         (self.by_endpoint.borrow_mut()).retain(|_, link| link.sweep(now));
     }
 }
@@ -55,9 +51,7 @@ impl Links {
 pub(crate) struct Link {
     pub(crate) endpoint: Arc<Endpoint>,
     pub(crate) is_private: bool,
-    /// Each with its expiry. The newest is used first, so that spare ones run out.
-    idle: RefCell<Vec<(Stream, Instant)>>,
-    spares: Rc<Spares>,
+    pub(crate) idle: Rc<Idle>,
     shared: RefCell<Vec<Rc<Http2>>>,
     /// Lets a burst of requests open one HTTP/2 connection between them.
     opening: Mutex<()>,
@@ -70,8 +64,7 @@ impl Link {
         Rc::new(Self {
             endpoint: endpoint.clone(),
             is_private,
-            idle: RefCell::default(),
-            spares: spares.clone(),
+            idle: Idle::new(spares),
             shared: RefCell::default(),
             opening: Mutex::new(()),
             lanes: RefCell::default(),
@@ -80,12 +73,10 @@ impl Link {
 
     /// Says whether the link is still of use.
     fn sweep(self: &Rc<Self>, now: Instant) -> bool {
-        let (mut idle, mut shared) = (self.idle.borrow_mut(), self.shared.borrow_mut());
-        let mut lanes = self.lanes.borrow_mut();
-        idle.retain_mut(|(stream, expires)| now < *expires && stream.is_silent());
+        let (mut shared, mut lanes) = (self.shared.borrow_mut(), self.lanes.borrow_mut());
         shared.retain(|connection| connection.is_worth_keeping(now));
         lanes.retain(|lane| lane.sweep(now));
-        let is_empty = idle.is_empty() && shared.is_empty() && lanes.is_empty();
+        let is_empty = !self.idle.sweep(now) && shared.is_empty() && lanes.is_empty();
         (Rc::strong_count(self) > 1 || !is_empty) && !self.endpoint.is_retired()
     }
 
@@ -99,7 +90,7 @@ impl Link {
         };
         let mut lanes = self.lanes.borrow_mut();
         lanes.iter().find(is_free).cloned().unwrap_or_else(|| {
-            let lane = Self::new(&self.endpoint, &self.spares, self.is_private);
+            let lane = Self::new(&self.endpoint, &self.idle.spares, self.is_private);
             lanes.push(lane.clone());
             lane
         })
@@ -120,12 +111,13 @@ impl Link {
                 .find_map(|connection| connection.reserve(keep_alive))
                 .map(Connection::Http2);
         }
-        loop {
-            let (stream, expires) = self.idle.borrow_mut().pop()?;
-            if now < expires {
-                return Some(self.attach(stream, true));
-            }
-        }
+        let stream = self.idle.take(now)?;
+        Some(self.attach(stream, true))
+    }
+
+    fn attach(&self, stream: Stream, is_reused: bool) -> Connection {
+        let preserves_case = self.endpoint.transport.preserve_header_case;
+        Connection::Http1(self.idle.spares.attach(stream, is_reused, preserves_case))
     }
 
     pub(crate) async fn open(
@@ -153,31 +145,6 @@ impl Link {
         shared.push(connection.clone());
         Ok(Connection::Http2(connection.take(keep_alive)))
     }
-
-    pub(super) fn keep(&self, mut client: Box<Http1>, expires: Instant) {
-        const MAX_IDLE: usize = 1024;
-        const MAX_SPARES: usize = 256;
-        let Some(stream) = client.detach() else {
-            return;
-        };
-        let (mut idle, mut spares) = (self.idle.borrow_mut(), self.spares.borrow_mut());
-        if idle.len() < MAX_IDLE {
-            idle.push((stream, expires));
-        }
-        if spares.len() < MAX_SPARES && !client.has_met_http10 {
-            spares.push(client);
-        }
-    }
-
-    fn attach(&self, stream: Stream, is_reused: bool) -> Connection {
-        let preserves_case = self.endpoint.transport.preserve_header_case;
-        let spare = self.spares.borrow_mut().pop();
-        let mut client = spare
-            .filter(|spare| spare.preserves_header_case == preserves_case)
-            .unwrap_or_else(|| Http1::new(preserves_case));
-        client.attach(stream, is_reused);
-        Connection::Http1(client)
-    }
 }
 
 /// A way to send one request.
@@ -188,9 +155,9 @@ pub(crate) enum Connection {
 
 impl Connection {
     /// The socket, if it carries this request only.
-    pub(crate) fn own_socket(&self) -> Option<Holder> {
+    pub(crate) fn own_socket(&self) -> Option<SocketSlot> {
         match self {
-            Self::Http1(connection) => Some(connection.socket.clone()),
+            Self::Http1(connection) => Some(connection.slot.clone()),
             Self::Http2(_) => None,
         }
     }

@@ -6,11 +6,12 @@ mod endpoint;
 mod error;
 mod http1;
 mod http2;
+mod idle;
 mod link;
-mod relay;
 mod unusual;
 mod upload;
 mod vitals;
+mod wake_latch;
 
 pub(crate) use self::client_body::Charge;
 pub(crate) use self::download::{BrokenBody, Download};
@@ -19,7 +20,7 @@ pub(crate) use self::error::{Delivery, Fault, UpstreamError};
 pub(crate) use self::link::{Link, Links};
 pub(crate) use self::unusual::is_unusual;
 pub(crate) use self::upload::{RequestBody, Upload, UploadFault};
-pub(crate) use self::vitals::Outage;
+pub(crate) use self::vitals::{Outage, Vitals};
 
 /// The largest response head that a backend may send.
 pub(crate) const MAX_RESPONSE_HEAD: u32 = 128 << 10;

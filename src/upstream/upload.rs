@@ -12,7 +12,7 @@ use hyper::body::{Body, Frame, Incoming, SizeHint};
 use tokio::sync::Notify;
 
 use super::client_body::ClientBody;
-use crate::net::{Activity, Gate};
+use crate::net::{Activity, Backpressure};
 
 /// The client's body, shared by the attempts to send it.
 pub(crate) struct Upload {
@@ -100,7 +100,7 @@ impl Upload {
             next: 0,
             sent: 0,
             go_ahead: None,
-            gate: Gate::default(),
+            backpressure: Backpressure::default(),
             is_done: false,
             sends_trailers: true,
         };
@@ -227,7 +227,7 @@ struct Reader {
     next: usize,
     sent: u64,
     go_ahead: Option<Pin<Box<dyn Future<Output = ()>>>>,
-    gate: Gate,
+    backpressure: Backpressure,
     is_done: bool,
     sends_trailers: bool,
 }
@@ -245,7 +245,7 @@ impl Reader {
             ready!(go_ahead.as_mut().poll(cx));
             self.go_ahead = None;
         }
-        ready!(self.gate.poll_open(cx, Gate::NARROW));
+        ready!(self.backpressure.poll_open(cx, Backpressure::NARROW));
         let data = match state.kept.get(self.next) {
             Some(kept) => Some(kept.clone()),
             None => ready!(self.upload.poll_client(state, cx))
@@ -265,7 +265,7 @@ impl Reader {
             state.incoming.is_none() && state.trailers.is_none() && self.next >= state.kept.len();
         let data = match self.is_done {
             true => data,
-            false => self.gate.lend(data),
+            false => self.backpressure.lend(data),
         };
         Poll::Ready(Some(Ok(Frame::data(data))))
     }

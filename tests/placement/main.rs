@@ -11,6 +11,7 @@ mod lookup;
 mod peers;
 mod plan;
 mod refusals;
+mod split;
 
 use std::fs;
 use std::io::{Seek, Write};

@@ -5,13 +5,14 @@ use std::time::Instant;
 
 use serde::Serialize;
 
-use super::Query;
+use super::{Query, splits};
 use crate::admin::Lane;
 use crate::admin::reply::{Rejection, Reply, json};
 use crate::affinity::Digest;
 use crate::balance::{Ask, Obstacle, Reason, Refusal, Snapshot};
 use crate::config::{OnFailure, OnStoreFailure};
 use crate::pool::Pool;
+use crate::running::Generation;
 
 #[derive(Serialize)]
 struct Lookup {
@@ -22,6 +23,8 @@ struct Lookup {
     /// How far round the circle the position lies.
     fraction: f64,
     partition: Option<u32>,
+    /// If the pool is part of a split: the pool that has the key.
+    split_pool: Option<String>,
     home: Option<String>,
     preference: Vec<String>,
     #[serde(flatten)]
@@ -44,6 +47,7 @@ struct PassedOver {
 }
 
 pub(super) async fn explain(
+    generation: &Generation,
     pool: Arc<Pool>,
     query: &Query,
     lane: &Lane,
@@ -52,7 +56,14 @@ pub(super) async fn explain(
     let key = query.value("key").filter(|key| !key.is_empty());
     let key = key.ok_or_else(|| Rejection::bad_request("name a key, as in lookup?key=alice"))?;
     let (key, pin) = (key.to_vec(), pin_of(&pool, key).await);
-    lane.run(move || json(&describe(&pool, &key, pin))).await
+    let split_pool = splits::pool_of(generation, &pool, &key).await;
+    lane.run(move || {
+        json(&Lookup {
+            split_pool,
+            ..describe(&pool, &key, pin)
+        })
+    })
+    .await
 }
 
 /// The backend that `key` is pinned to. This may have to ask the store.
@@ -80,6 +91,7 @@ fn describe(pool: &Pool, key: &[u8], pin: Option<Arc<str>>) -> Lookup {
         hashed: String::from_utf8_lossy(ring.hashed_part(key)).into(),
         position: position.to_string(),
         fraction: position.fraction(),
+        split_pool: None,
         partition: ring.partition(position),
         home: ring.home(position).map(name),
         preference: preference.into_iter().map(name).collect(),

@@ -6,6 +6,7 @@ mod hot_keys;
 mod lookup;
 pub(super) mod overview;
 mod query;
+mod splits;
 mod steer;
 mod what_if;
 
@@ -19,8 +20,8 @@ use self::overview::{Overview, PoolView};
 use self::query::Query;
 use super::reply::{self, Rejection, Reply, json};
 use super::{Access, Admin};
-use crate::balancer::Generation;
 use crate::pool::Pool;
+use crate::running::Generation;
 
 pub(super) const PREFIX: &str = "/api/v1/";
 
@@ -54,8 +55,12 @@ pub(super) async fn answer(
     };
     let ring = pool.live.snapshot.load().ring.clone();
     match resource {
-        [] => reads.run(move || json(&PoolView::of(&pool))).await,
-        ["lookup"] => lookup::explain(pool, &query, reads).await,
+        [] => {
+            reads
+                .run(move || json(&PoolView::of(&generation, &pool)))
+                .await
+        }
+        ["lookup"] => lookup::explain(&generation, pool, &query, reads).await,
         ["hot-keys"] => hot_keys::list(pool, &query, access, reads).await,
         ["ring"] => scans.run(move || json(&arcs::draw(&ring, &query)?)).await,
         ["what-if"] => {

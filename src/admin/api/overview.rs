@@ -7,11 +7,12 @@ use std::time::Instant;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
+use super::splits::{self, Share};
 use crate::balance::{Snapshot, Status};
-use crate::balancer::Balancer;
 use crate::config::{BoundedLoad, OnFailure, State};
 use crate::pool::{Flow, Pool};
 use crate::ring::{self, Layout, Ring};
+use crate::running::{Balancer, Generation};
 
 #[derive(Deserialize, Serialize)]
 pub(crate) struct Overview {
@@ -41,6 +42,7 @@ pub(crate) struct PoolView {
     replicas: Option<usize>,
     affinity: bool,
     fallback: Option<String>,
+    split: Option<Vec<Share>>,
     max_in_flight: Option<u32>,
     in_flight: u32,
     waiting: u32,
@@ -107,14 +109,14 @@ impl Overview {
             ready: balancer.is_ready(),
             warnings: warnings.into_iter().flatten().collect(),
             pools: pools
-                .map(|pool| (pool.live.name.to_string(), PoolView::of(pool)))
+                .map(|pool| (pool.live.name.to_string(), PoolView::of(&generation, pool)))
                 .collect(),
         }
     }
 }
 
 impl PoolView {
-    pub(super) fn of(pool: &Pool) -> Self {
+    pub(super) fn of(generation: &Generation, pool: &Pool) -> Self {
         let snapshot = pool.live.snapshot.load_full();
         let (config, ring) = (&snapshot.config, &snapshot.ring);
         let flows = pool.live.traffic.by_member(&snapshot);
@@ -131,6 +133,7 @@ impl PoolView {
             replicas: config.replicas(),
             affinity: config.affinity().is_some(),
             fallback: config.fallback.as_ref().map(ToString::to_string),
+            split: splits::shares(generation, pool),
             max_in_flight: config.max_in_flight.map(u32::from),
             in_flight: snapshot.in_flight.load(Relaxed),
             waiting: pool.live.waiting.load(Relaxed),

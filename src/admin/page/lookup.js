@@ -44,7 +44,8 @@ export function showLookup(pool, lookup, closeUp, refusal) {
     render(details);
     return;
   }
-  render(verdict, html("bdi", { class: "key" }, lookup.key), ...explain(lookup, pool));
+  const split = lookup.split_pool !== null && html("span", {}, " The split gives it to pool ", html("bdi", {}, lookup.split_pool), ".");
+  render(verdict, html("bdi", { class: "key" }, lookup.key), ...explain(lookup, pool), split);
   const fitting = Math.floor(details.clientWidth / STEP_WIDTH);
   const columns = Math.max(1, Math.min(lookup.preference.length, FEWEST_STEPS, fitting));
   const hasRing = closeUp !== null && closeUp.arcs.length > 0;

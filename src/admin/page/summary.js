@@ -2,7 +2,7 @@
 
 /** @import { Overview, Pool } from "./types.d.ts" */
 import { byId, html, render } from "./dom.js";
-import { capitalize, duration, plural, rate, whole } from "./format.js";
+import { capitalize, duration, percent, plural, rate, whole } from "./format.js";
 
 /** @param {Overview} overview */
 export function showProcess({ ready, version, uptime_seconds }) {
@@ -29,6 +29,7 @@ export function showSummary(pool) {
     figure("Requests", rate(pool.requests_per_second), "a second"),
     figure("In flight", whole(pool.in_flight), pool.waiting ? `and ${whole(pool.waiting)} waiting` : ""),
     pool.affinity && figure("Pinned keys", whole(pins), ""),
+    pool.split && figure("Split", pool.split.map(({ pool, share }) => `${pool} ${percent(share)}`).join(" · "), ""),
     figure("Layout", pool.ring.layout, plural(pool.points, "point")),
     figure("Fingerprint", html("code", {}, pool.fingerprint), ""),
   );

@@ -15,6 +15,7 @@ export interface Pool {
   warnings: string[];
   on_failure: "next" | "wait" | "reject";
   affinity: boolean;
+  split: { pool: string; share: number }[] | null;
   in_flight: number;
   waiting: number;
   requests_per_second: number;
@@ -49,6 +50,7 @@ export interface Lookup {
   position: string;
   fraction: number;
   partition: number | null;
+  split_pool: string | null;
   home: string | null;
   preference: string[];
   backend: string | null;

@@ -11,9 +11,9 @@ use std::path::Path;
 use clap::value_parser;
 
 use super::{Outcome, block_on};
-use crate::balancer::Prepared;
 use crate::config::Config;
 use crate::ring::Member;
+use crate::running::Prepared;
 use crate::server::{Server, StartError};
 use crate::tls::random_bytes;
 

@@ -22,7 +22,7 @@ pub(super) struct Arguments {
     /// The configuration file
     #[arg(short, long, value_name = "FILE")]
     config: PathBuf,
-    /// The pool; optional if the file has only one
+    /// The pool; optional if the file has only one, or one `split`
     #[arg(long)]
     pool: Option<String>,
     /// Print a JSON object a line, with the key's position and preference list
@@ -40,23 +40,42 @@ pub(super) fn run(arguments: Arguments) -> Outcome {
         return Err("an empty key has no backend; its requests follow `on_missing_key`".into());
     }
     let config = Config::load(&arguments.config)?;
-    let (name, pool) = choose_pool(&config, arguments.pool.as_deref())?;
-    let snapshot = Snapshot::offline(pool, arguments.members.of(name, pool)?)
-        .map_err(|error| format!("pool `{name}`: {error}"))?;
+    let mut splits = config
+        .routes
+        .iter()
+        .filter_map(|route| route.split.as_ref());
+    let split = splits
+        .next()
+        .filter(|_| splits.next().is_none() && arguments.pool.is_none());
+    let pools = match split {
+        Some(split) => split
+            .pools()
+            .map(|name| (name.as_str(), &config.pools[name]))
+            .collect(),
+        None => vec![choose_pool(&config, arguments.pool.as_deref())?],
+    };
+    let mut snapshots = Vec::new();
+    for &(name, pool) in &pools {
+        let snapshot = Snapshot::offline(pool, arguments.members.of(name, pool)?);
+        snapshots.push(snapshot.map_err(|error| format!("pool `{name}`: {error}"))?);
+    }
 
-    let write = if arguments.json {
-        write_json
-    } else {
-        write_line
+    let write = |out: &mut dyn Write, key: &[u8]| {
+        let drawn = split.map(|split| split.draw(snapshots[0].ring.hashed_part(key)));
+        let (snapshot, pool) = (&snapshots[drawn.unwrap_or(0)], drawn.map(|at| pools[at].0));
+        match arguments.json {
+            true => write_json(out, snapshot, pool, key),
+            false => write_line(out, snapshot, pool, key),
+        }
     };
     let mut out = BufWriter::new(io::stdout().lock());
     for key in &arguments.keys {
-        write(&mut out, &snapshot, key.as_bytes())?;
+        write(&mut out, key.as_bytes())?;
     }
     if arguments.keys.is_empty() {
         let mut list = KeyList::open(Path::new("-"))?;
         while let Some(key) = list.next_key()? {
-            write(&mut out, &snapshot, &key)?;
+            write(&mut out, &key)?;
             if list.would_wait() {
                 out.flush()?;
             }
@@ -82,16 +101,30 @@ fn choose_pool<'a>(config: &'a Config, wanted: Option<&str>) -> Outcome<(&'a str
         .ok_or_else(unknown)?)
 }
 
-fn write_line(out: &mut dyn Write, snapshot: &Snapshot, key: &[u8]) -> io::Result<()> {
+fn write_line(
+    out: &mut dyn Write,
+    snapshot: &Snapshot,
+    pool: Option<&str>,
+    key: &[u8],
+) -> io::Result<()> {
     out.write_all(key)?;
-    writeln!(out, "\t{}", backend(snapshot, key).unwrap_or("-"))
+    write!(out, "\t{}", backend(snapshot, key).unwrap_or("-"))?;
+    pool.iter().try_for_each(|pool| write!(out, "\t{pool}"))?;
+    writeln!(out)
 }
 
-fn write_json(out: &mut dyn Write, snapshot: &Snapshot, key: &[u8]) -> io::Result<()> {
+fn write_json(
+    out: &mut dyn Write,
+    snapshot: &Snapshot,
+    pool: Option<&str>,
+    key: &[u8],
+) -> io::Result<()> {
     #[derive(Serialize)]
     struct Answer<'a> {
         #[serde(flatten)]
         key: JsonKey,
+        #[serde(skip_serializing_if = "Option::is_none")]
+        pool: Option<&'a str>,
         backend: Option<&'a str>,
         home: Option<&'a str>,
         /// Text, since many JSON readers round numbers this large.
@@ -108,6 +141,7 @@ fn write_json(out: &mut dyn Write, snapshot: &Snapshot, key: &[u8]) -> io::Resul
     let replicas = |count| ring.replicas(position, count).into_iter().map(name);
     let answer = Answer {
         key: JsonKey::new(key),
+        pool,
         backend: backend(snapshot, key),
         home: ring.home(position).map(name),
         position: position.to_string(),

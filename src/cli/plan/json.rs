@@ -7,14 +7,29 @@ use serde::Serialize;
 
 use super::Plan;
 use super::change::{Change, Comparison};
+use super::splits::SplitChange;
 use crate::cli::lookup::keys::JsonKey;
 use crate::ring::diff::Method;
 
-pub(super) fn write(out: &mut impl Write, plan: &Plan<'_>) -> io::Result<()> {
-    let pools = plan.iter().map(|(name, change)| (name, Pool::new(change)));
-    let document = BTreeMap::from([("pools", BTreeMap::from_iter(pools))]);
+pub(super) fn write(
+    out: &mut impl Write,
+    plan: &Plan<'_>,
+    splits: &[SplitChange<'_>],
+) -> io::Result<()> {
+    let pools = plan.iter().map(|(name, change)| (*name, Pool::new(change)));
+    let document = Document {
+        pools: pools.collect(),
+        splits,
+    };
     serde_json::to_writer_pretty(&mut *out, &document)?;
     writeln!(out)
+}
+
+#[derive(Serialize)]
+struct Document<'a> {
+    pools: BTreeMap<&'a str, Pool<'a>>,
+    #[serde(skip_serializing_if = "<[_]>::is_empty")]
+    splits: &'a [SplitChange<'a>],
 }
 
 #[derive(Serialize)]

@@ -3,6 +3,7 @@
 mod change;
 mod json;
 mod side;
+mod splits;
 mod text;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -10,6 +11,7 @@ use std::io::{self, BufWriter, Write};
 use std::path::PathBuf;
 
 use self::change::{Change, Named};
+use self::splits::SplitChange;
 use self::text::Percent;
 use super::Outcome;
 use super::lookup::keys::KeyList;
@@ -55,15 +57,17 @@ pub(super) fn run(arguments: Arguments) -> Outcome {
         }
     }
 
+    let splits = splits::between(&old, &new);
     let mut out = BufWriter::new(io::stdout().lock());
     let written = match arguments.json {
-        true => json::write(&mut out, &plan),
-        false => text::write(&mut out, &plan),
+        true => json::write(&mut out, &plan, &splits),
+        false => text::write(&mut out, &plan)
+            .and_then(|()| splits.iter().try_for_each(|it| it.write(&mut out))),
     };
     let written = written.and_then(|()| out.flush());
     // A closed pipe counts as success, so it must not hide the verdict.
     if let Some(limit) = arguments.max_moved {
-        enforce(&plan, limit)?;
+        enforce(&plan, &splits, limit)?;
     }
     Ok(written?)
 }
@@ -95,11 +99,13 @@ fn pair_pools<'a>(old: &'a Config, new: &'a Config, only: Option<&str>) -> Outco
     Ok(pairs)
 }
 
-fn enforce(plan: &Plan<'_>, limit: f64) -> Outcome {
+fn enforce(plan: &Plan<'_>, splits: &[SplitChange<'_>], limit: f64) -> Outcome {
+    let of_pools = (plan.iter()).map(|(name, change)| (change.moved(), format!("pool `{name}`")));
+    let of_splits = (splits.iter()).map(|split| (split.moved, format!("routes[{}]", split.route)));
     // A sum of arcs that is exactly at the limit may round to just above it.
-    let is_over = |change: &Change<'_>| change.moved() * 100.0 > limit * (1.0 + 1e-9);
-    let over: Vec<_> = (plan.iter().filter(|(_, change)| is_over(change)))
-        .map(|(name, change)| format!("{} of pool `{name}`", Percent(change.moved())))
+    let over: Vec<_> = (of_pools.chain(of_splits))
+        .filter(|(moved, _)| moved * 100.0 > limit * (1.0 + 1e-9))
+        .map(|(moved, what)| format!("{} of {what}", Percent(moved)))
         .collect();
     match over.is_empty() {
         true => Ok(()),

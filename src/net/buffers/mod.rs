@@ -3,12 +3,12 @@
 //! A transfer starts with small reads, and takes the next piece only when the last has been written.
 //! Large reads are cheaper, so one whose bytes flow may grow, at the expense of one budget.
 
-mod gate;
+mod backpressure;
 mod pace;
 
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-pub(crate) use self::gate::Gate;
+pub(crate) use self::backpressure::Backpressure;
 pub(crate) use self::pace::{Ceiling, Laps, Pace, Speed};
 
 /// What all the grown buffers of the process may hold together.

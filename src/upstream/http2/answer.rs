@@ -13,7 +13,7 @@ use http::{Response, StatusCode};
 use hyper::body::Frame;
 
 use super::{Slot, windows};
-use crate::net::{Gate, Laps, Speed};
+use crate::net::{Backpressure, Laps, Speed};
 
 pub(in crate::upstream) struct Answer {
     /// Only `drop` takes it.
@@ -63,7 +63,7 @@ impl Answer {
     /// How much may be on its way to the client at once.
     pub(in crate::upstream) fn gate_width(&self) -> usize {
         match self.slot.connection.state.windows.borrow().size() {
-            windows::NARROW => Gate::NARROW,
+            windows::NARROW => Backpressure::NARROW,
             wide => wide / 2,
         }
     }

@@ -11,7 +11,7 @@ use h2::FlowControl;
 use h2::client::Connection;
 use slab::Slab;
 
-use crate::net::{Grant, Wire, halvings};
+use crate::net::{Grant, Socket, halvings};
 
 pub(super) const NARROW: usize = 32 << 10;
 pub(super) const WIDEST: usize = 512 << 10;
@@ -99,7 +99,7 @@ impl Windows {
     }
 
     /// Comes before each poll of `driver`, so that a new size goes out ahead of new requests.
-    pub(super) fn announce(&mut self, driver: &mut Connection<Wire, Bytes>) -> bool {
+    pub(super) fn announce(&mut self, driver: &mut Connection<Socket, Bytes>) -> bool {
         // `h2` refuses while its last settings are unacknowledged.
         let is_new =
             self.size != self.announced && driver.set_initial_window_size(self.size as u32).is_ok();

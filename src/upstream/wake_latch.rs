@@ -11,12 +11,12 @@ use futures_util::task::AtomicWaker;
 /// hyper's channels wake the connection at each hand-over. With the task's own waker, each of
 /// those would poll the task again, or the task that had the connection before.
 #[derive(Default)]
-pub(super) struct Relay {
+pub(super) struct WakeLatch {
     woken: AtomicBool,
     task: AtomicWaker,
 }
 
-impl Relay {
+impl WakeLatch {
     pub(super) fn set(&self) {
         self.woken.store(true, Ordering::Release);
     }
@@ -35,7 +35,7 @@ impl Relay {
     }
 }
 
-impl Wake for Relay {
+impl Wake for WakeLatch {
     fn wake(self: Arc<Self>) {
         self.wake_by_ref();
     }

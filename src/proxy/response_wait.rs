@@ -7,45 +7,44 @@ use futures_util::FutureExt;
 use futures_util::future::LocalBoxFuture;
 
 use super::Failure;
-use super::call::Call;
-use crate::config::OnFailure;
-use crate::net::{Ends, Expiry, Holder};
-use crate::upstream::{Outage, UpstreamError};
+use crate::config::PoolTimeouts;
+use crate::net::{Activity, Ends, Expiry, SocketSlot};
+use crate::upstream::{Outage, Upload, UpstreamError, Vitals};
 
 /// A request that has waited this long with no byte moving is worth the health monitor's notice.
 const OVERDUE: Duration = Duration::from_millis(250);
 
-pub(super) struct Vigil<'a> {
-    call: &'a Call<'a>,
+pub(super) struct ResponseWait<'a> {
+    pub(super) activity: &'a Activity,
+    pub(super) upload: Option<&'a Upload>,
+    pub(super) timeouts: &'a PoolTimeouts,
+    pub(super) vitals: &'a Vitals,
     /// Whether the request was sent in the knowledge that its backend is down.
-    was_out: bool,
+    pub(super) was_out: bool,
+    /// Whether its method and its pool would let it go to another backend.
+    pub(super) could_fail_over: bool,
     /// The socket of an upload, which the backend may be reading long after it was written.
-    socket: Option<Holder>,
-    checked_at: Instant,
+    pub(super) slot: Option<SocketSlot>,
+    pub(super) checked_at: Instant,
     /// While it is overdue: its last progress, and a future that ends if the backend goes out.
-    overdue: Option<(Instant, LocalBoxFuture<'a, ()>)>,
+    pub(super) overdue: Option<(Instant, LocalBoxFuture<'a, ()>)>,
 }
 
-impl<'a> Vigil<'a> {
-    pub(super) fn new(call: &'a Call<'a>, was_out: bool, socket: Option<Holder>) -> Self {
-        Self {
-            call,
-            was_out,
-            socket,
-            checked_at: call.activity.progress.get(),
-            overdue: None,
-        }
-    }
-
+impl ResponseWait<'_> {
     /// Ready with an error of the backend's, which may be retried, or with a final failure.
     ///
     /// Silence is the client's fault while its body is awaited, and otherwise the backend's.
     pub(super) fn poll(&mut self, cx: &mut Context<'_>) -> Poll<Result<UpstreamError, Failure>> {
-        let (call, vitals) = (self.call, &self.call.target.link.endpoint.vitals);
-        let timeouts = &call.pool.config.timeouts;
+        let Self {
+            activity,
+            upload,
+            timeouts,
+            vitals,
+            ..
+        } = *self;
         loop {
-            let progress = call.activity.progress.get();
-            let is_starved = call.upload.is_some_and(|upload| upload.is_starved());
+            let progress = activity.progress.get();
+            let is_starved = upload.is_some_and(|upload| upload.is_starved());
             let has_moved = |(since, _): &mut (Instant, _)| *since != progress || is_starved;
             if self.overdue.take_if(has_moved).is_some() {
                 vitals.note_life();
@@ -66,12 +65,12 @@ impl<'a> Vigil<'a> {
                 false => (*timeouts.response).min(*timeouts.stream_idle),
             };
             let next_check = deadline.min(progress.max(self.checked_at) + pause);
-            if ready!(call.activity.poll_expired(cx, next_check)) == Expiry::KeyMoved {
+            if ready!(activity.poll_expired(cx, next_check)) == Expiry::KeyMoved {
                 return Poll::Ready(Err(Failure::KeyMoved));
             }
             if next_check == deadline {
                 if !is_starved && let Some(taken) = self.upload_taken_after(progress) {
-                    call.activity.progress.set(taken);
+                    activity.progress.set(taken);
                     continue;
                 }
                 if !is_starved {
@@ -91,13 +90,13 @@ impl<'a> Vigil<'a> {
     fn upload_taken_after(&self, progress: Instant) -> Option<Instant> {
         /// The kernel's clock is coarse, and the write itself must not pass for progress.
         const MARGIN: Duration = Duration::from_millis(20);
-        let ends = (self.socket.as_ref()?).with_wire(|wire| Ends::of(wire.stream.tcp()))??;
+        let ends = (self.slot.as_ref()?).with_socket(|socket| Ends::of(socket.stream.tcp()))??;
         Some(ends.send_queue()?.moved).filter(|&moved| moved > progress + MARGIN)
     }
 
     /// A backend that is failing may still answer, which is all that some requests can hope for.
     fn gives_up_at(&self) -> Outage {
-        match self.call.can_repeat() && self.call.pool.config.on_failure == OnFailure::Next {
+        match self.could_fail_over && self.upload.is_none_or(Upload::can_replay) {
             true => Outage::Failing,
             false => Outage::Silent,
         }

@@ -30,7 +30,7 @@ use self::pulse::{Pulse, Verdict};
 use self::windows::Windows;
 use super::error::{Delivery, Fault, UpstreamError};
 use super::{Endpoint, MAX_RESPONSE_HEAD, RequestBody};
-use crate::net::{self, Stream, Traffic, Wire};
+use crate::net::{self, Socket, Stream, Traffic};
 
 pub(super) struct Http2 {
     sender: RefCell<SendRequest<Bytes>>,
@@ -55,13 +55,17 @@ impl Http2 {
     /// Returns once the backend's settings have said how many streams it allows.
     ///
     /// `beat` is how long a living backend may take to answer a ping.
-    pub(super) async fn new(stream: Stream, endpoint: Arc<Endpoint>, beat: Duration) -> Result<Rc<Self>, UpstreamError> {
+    pub(super) async fn new(
+        stream: Stream,
+        endpoint: Arc<Endpoint>,
+        beat: Duration,
+    ) -> Result<Rc<Self>, UpstreamError> {
         net::limit_unacknowledged(&stream, beat * Pulse::BEATS_TO_DEATH);
-        let wire = Wire::new(stream);
+        let socket = Socket::new(stream);
         let state = Rc::new(State {
             windows: Windows::new().into(),
             pulse: RefCell::default(),
-            traffic: wire.traffic.clone(),
+            traffic: socket.traffic.clone(),
             endpoint,
             has_sent_trailers: Cell::new(false),
         });
@@ -76,7 +80,7 @@ impl Http2 {
             // end the connection for all who share it. The windows still bound what is buffered.
             .max_local_error_reset_streams(None)
             .data_frame_budget(usize::MAX)
-            .handshake(wire);
+            .handshake(socket);
         // `h2` keeps only the kind of an I/O error, and only TLS makes this one.
         let unusable = |error: h2::Error| match error.get_io().map(io::Error::kind) {
             Some(io::ErrorKind::InvalidData) => UpstreamError::unsent(Fault::Tls, error),
@@ -152,7 +156,7 @@ impl Http2 {
 }
 
 /// Ends when the streams and the sender are gone, or the backend is. The streams report any error.
-async fn drive(mut driver: Connection<Wire, Bytes>, state: Rc<State>, beat: Duration) {
+async fn drive(mut driver: Connection<Socket, Bytes>, state: Rc<State>, beat: Duration) {
     let Some(mut pings) = driver.ping_pong() else {
         return;
     };

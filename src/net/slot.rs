@@ -1,4 +1,4 @@
-//! hyper's hold on a wire, which its owner can reach and swap meanwhile.
+//! hyper's hold on a socket, which its owner can reach and swap meanwhile.
 //!
 //! Small writes can wait until every task that is ready has had its turn. Running hyper for all of
 //! them and then the kernel for all of them keeps each one's code in the CPU's caches.
@@ -12,26 +12,26 @@ use std::task::{Context, Poll, Waker, ready};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, ReadBuf};
 use tokio::task::coop::unconstrained;
 
-use super::Wire;
+use super::Socket;
 use super::buffers::{Ceiling, Pace};
 
 #[derive(Clone)]
-pub(crate) struct Holder(Rc<RefCell<Held>>);
+pub(crate) struct SocketSlot(Rc<RefCell<Held>>);
 
 struct Held {
-    wire: Option<Wire>,
+    socket: Option<Socket>,
     may_batch: bool,
     is_in_batch: bool,
-    /// Accepted from hyper, and not yet by the wire.
+    /// Accepted from hyper, and not yet by the socket.
     unsent: Vec<u8>,
-    /// Here and not in the wire, since it accounts for a buffer of hyper's.
+    /// Here and not in the socket, since it accounts for a buffer of hyper's.
     pace: Pace,
 }
 
-impl Holder {
+impl SocketSlot {
     pub(crate) fn new(may_batch: bool) -> Self {
         Self(Rc::new(RefCell::new(Held {
-            wire: None,
+            socket: None,
             may_batch,
             is_in_batch: false,
             unsent: Vec::new(),
@@ -39,26 +39,26 @@ impl Holder {
         })))
     }
 
-    pub(crate) fn put(&self, wire: Wire) {
-        self.0.borrow_mut().wire = Some(wire);
+    pub(crate) fn put(&self, socket: Socket) {
+        self.0.borrow_mut().socket = Some(socket);
         self.limit_reads(Ceiling::default());
     }
 
-    /// Lasts until the next wire.
+    /// Lasts until the next socket.
     pub(crate) fn limit_reads(&self, ceiling: Ceiling) {
         self.0.borrow_mut().pace.ceiling = ceiling;
     }
 
-    /// A wire that has not been given all that was written is of no more use, and is closed.
-    pub(crate) fn take(&self) -> Option<Wire> {
+    /// A socket that has not been given all that was written is of no more use, and is closed.
+    pub(crate) fn take(&self) -> Option<Socket> {
         let held = &mut *self.0.borrow_mut();
         let is_whole = held.unsent.is_empty();
         held.unsent.clear();
-        held.wire.take().filter(|_| is_whole)
+        held.socket.take().filter(|_| is_whole)
     }
 
-    pub(crate) fn with_wire<T>(&self, action: impl FnOnce(&mut Wire) -> T) -> Option<T> {
-        self.0.borrow_mut().wire.as_mut().map(action)
+    pub(crate) fn with_socket<T>(&self, action: impl FnOnce(&mut Socket) -> T) -> Option<T> {
+        self.0.borrow_mut().socket.as_mut().map(action)
     }
 
     /// Flushes without waiting for the batch.
@@ -80,24 +80,24 @@ impl Holder {
 }
 
 impl Held {
-    fn wire(&mut self) -> io::Result<Pin<&mut Wire>> {
+    fn socket(&mut self) -> io::Result<Pin<&mut Socket>> {
         Ok(Pin::new(
-            self.wire.as_mut().ok_or(io::ErrorKind::NotConnected)?,
+            self.socket.as_mut().ok_or(io::ErrorKind::NotConnected)?,
         ))
     }
 
-    fn poll_caught_up(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<Pin<&mut Wire>>> {
-        while let (Some(wire), false) = (&mut self.wire, self.unsent.is_empty()) {
-            match ready!(Pin::new(wire).poll_write(cx, &self.unsent))? {
+    fn poll_caught_up(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<Pin<&mut Socket>>> {
+        while let (Some(socket), false) = (&mut self.socket, self.unsent.is_empty()) {
+            match ready!(Pin::new(socket).poll_write(cx, &self.unsent))? {
                 0 => return Poll::Ready(Err(io::ErrorKind::WriteZero.into())),
                 written => drop(self.unsent.drain(..written)),
             }
         }
-        Poll::Ready(self.wire())
+        Poll::Ready(self.socket())
     }
 }
 
-impl AsyncRead for Holder {
+impl AsyncRead for SocketSlot {
     fn poll_read(
         self: Pin<&mut Self>,
         cx: &mut Context<'_>,
@@ -105,13 +105,13 @@ impl AsyncRead for Holder {
     ) -> Poll<io::Result<()>> {
         let held = &mut *self.0.borrow_mut();
         let (longest, before) = (held.pace.longest_read(), buf.filled().len());
-        ready!(Pin::new(&mut held.wire()?.take(longest as u64)).poll_read(cx, buf))?;
+        ready!(Pin::new(&mut held.socket()?.take(longest as u64)).poll_read(cx, buf))?;
         held.pace.note_read(buf.filled().len() - before);
         Poll::Ready(Ok(()))
     }
 }
 
-impl AsyncWrite for Holder {
+impl AsyncWrite for SocketSlot {
     fn poll_write(
         self: Pin<&mut Self>,
         cx: &mut Context<'_>,
@@ -165,7 +165,7 @@ impl AsyncWrite for Holder {
 fn send_batch() {
     BATCH.with_borrow_mut(|batch| {
         for (held, task) in batch.drain(..) {
-            let flush = |held| Holder(held).poll_flush_now(&mut Context::from_waker(&task));
+            let flush = |held| SocketSlot(held).poll_flush_now(&mut Context::from_waker(&task));
             if let Some(Poll::Pending | Poll::Ready(Err(_))) = held.upgrade().map(flush) {
                 task.wake();
             }
@@ -188,28 +188,28 @@ mod tests {
     use super::*;
     use crate::net::{Stream, Tcp};
 
-    async fn connected() -> (Holder, TcpStream) {
+    async fn connected() -> (SocketSlot, TcpStream) {
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
         let near = TcpStream::connect(listener.local_addr().unwrap()).await;
-        let holder = Holder::new(true);
-        holder.put(Wire::new(Stream::Plain(Tcp(near.unwrap()))));
-        (holder, listener.accept().await.unwrap().0)
+        let slot = SocketSlot::new(true);
+        slot.put(Socket::new(Stream::Plain(Tcp(near.unwrap()))));
+        (slot, listener.accept().await.unwrap().0)
     }
 
     #[tokio::test]
     async fn small_writes_meet_back_pressure_and_arrive_whole() {
         let test = async {
-            let (mut holder, mut peer) = connected().await;
+            let (mut slot, mut peer) = connected().await;
             let (mut sent, mut received) = (Vec::<u8>::new(), Vec::new());
             for piece in (0..=250).cycle().map(|byte| [byte; 3001]) {
-                let Some(written) = holder.write(&piece).now_or_never() else {
+                let Some(written) = slot.write(&piece).now_or_never() else {
                     break;
                 };
                 sent.extend(&piece[..written.unwrap()]);
                 assert!(sent.len() < 64 << 20, "the writer was never held up");
                 yield_now().await;
             }
-            tokio::try_join!(holder.shutdown(), peer.read_to_end(&mut received)).unwrap();
+            tokio::try_join!(slot.shutdown(), peer.read_to_end(&mut received)).unwrap();
             assert!(sent.len() > 3001 && received == sent);
         };
         LocalSet::new().run_until(test).await;

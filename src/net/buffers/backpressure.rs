@@ -10,9 +10,9 @@ use std::task::{Context, Poll};
 use bytes::Bytes;
 use futures_util::task::AtomicWaker;
 
-/// Whoever takes pieces through a gate must drop them to get more.
+/// Whoever takes pieces through a backpressure must drop them to get more.
 #[derive(Default)]
-pub(crate) struct Gate(Option<Box<Loans>>);
+pub(crate) struct Backpressure(Option<Box<Loans>>);
 
 #[derive(Default)]
 struct Loans {
@@ -27,7 +27,7 @@ struct Unwritten {
     reader: AtomicWaker,
 }
 
-impl Gate {
+impl Backpressure {
     /// Enough for small pieces to share a write.
     pub(crate) const NARROW: usize = 8 << 10;
 

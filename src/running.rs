@@ -48,8 +48,8 @@ pub(crate) struct Generation {
     pub(crate) config: Config,
     /// In the order of their names.
     pub(crate) pools: Vec<Arc<Pool>>,
-    /// For each route, its place in `pools`.
-    pub(crate) route_pools: Vec<usize>,
+    /// For each route, the places in `pools` of its pool or its split's.
+    pub(crate) route_pools: Vec<Vec<usize>>,
     /// The place of the pool that serves when there are no routes.
     pub(crate) entrance: usize,
     /// One for each socket that the process has bound.
@@ -181,7 +181,12 @@ impl Prepared {
         let route_pools = config
             .routes
             .iter()
-            .filter_map(|route| position(&pools, &route.pool))
+            .map(|route| {
+                route
+                    .pools()
+                    .filter_map(|name| position(&pools, name))
+                    .collect()
+            })
             .collect();
         let entrance = config.only_entrance();
         Generation {

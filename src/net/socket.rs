@@ -14,7 +14,7 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
 use super::Stream;
 
-pub(crate) struct Wire {
+pub(crate) struct Socket {
     pub(crate) stream: Stream,
     /// Bytes taken from the stream that the next reader must see first.
     pub(crate) unread: Bytes,
@@ -32,11 +32,11 @@ pub(crate) struct Traffic {
     /// Whether hyper holds bytes that the socket has not taken yet.
     pub(crate) unflushed: Cell<bool>,
     /// Set when the peer would take an orderly close for the end of the message being written.
-    /// From then until [`Wire::end_message`] any close is a reset, even that of a dying process.
+    /// From then until [`Socket::end_message`] any close is a reset, even that of a dying process.
     pub(crate) ends_by_close: Cell<bool>,
 }
 
-impl Wire {
+impl Socket {
     pub(crate) fn new(stream: Stream) -> Self {
         Self::watched_by(stream, Rc::default())
     }
@@ -133,7 +133,7 @@ impl Wire {
     }
 }
 
-impl AsyncRead for Wire {
+impl AsyncRead for Socket {
     fn poll_read(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
@@ -153,7 +153,7 @@ impl AsyncRead for Wire {
     }
 }
 
-impl AsyncWrite for Wire {
+impl AsyncWrite for Socket {
     fn poll_write(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
