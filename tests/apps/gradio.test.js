@@ -9,6 +9,7 @@ import { startPythonClient } from "./support/python.js";
 import { testSessions } from "./support/scenario.js";
 
 const SERVER = [PYTHON, here("servers/gradio_server.py")];
+const QUEUE = /\/queue\/data/;
 
 /** Under Node.js this client keeps no cookies. */
 const javascript = (withFiles) => async (url) => {
@@ -45,8 +46,8 @@ test("Gradio, with a disk for each server", async (test) => {
   const python = startPythonClient(test, "gradio_sessions.py");
   const servers = await startServers(test, SERVER);
   for (const kind of [
-    { name: "the queue and files, with cookies", id: "cookie", open: python("files") },
-    { name: "the queue, with no cookies", id: "client", open: javascript(false) },
+    { name: "the queue and files, with cookies", id: "cookie", lostAt: QUEUE, open: python("files") },
+    { name: "the queue, with no cookies", id: "client", lostAt: QUEUE, open: javascript(false) },
     { name: "/call", id: "server", signal: "SIGKILL", open: call },
   ]) {
     await testSessions(test, "gradio", servers, kind);
@@ -55,5 +56,5 @@ test("Gradio, with a disk for each server", async (test) => {
 
 test("Gradio, with a shared GRADIO_TEMP_DIR", async (test) => {
   const servers = await startServers(test, SERVER, { GRADIO_TEMP_DIR: newFolder() });
-  await testSessions(test, "gradio", servers, { name: "files, with no cookies", id: "client", open: javascript(true) });
+  await testSessions(test, "gradio", servers, { name: "files, with no cookies", id: "client", lostAt: QUEUE, open: javascript(true) });
 });

@@ -5,8 +5,8 @@ import { createServer, request } from "node:http";
 import { connect } from "node:net";
 import { pipeline } from "node:stream";
 
-/** Returns its URL. `balancers` may change while it runs. */
-export async function startEdge(test, balancers) {
+/** Returns its URL. `balancers` may change while it runs. `onNotFound` hears of each target that gets 404. */
+export async function startEdge(test, balancers, onNotFound) {
   let turn = 0;
   const next = () => {
     const [host, port] = balancers[turn++ % balancers.length].address.split(":");
@@ -16,6 +16,7 @@ export async function startEdge(test, balancers) {
     const { method, url: path, headers } = incoming;
     const onward = request({ ...next(), method, path, headers: { ...headers, connection: "close" }, agent: false });
     onward.on("response", (response) => {
+      if (response.statusCode === 404) onNotFound(path);
       delete response.headers.connection;
       outgoing.writeHead(response.statusCode, response.headers).flushHeaders();
       pipeline(response, outgoing, () => {});

@@ -1,7 +1,7 @@
 // Two balancers behind one edge, and what operators do to them.
 
 import { execFileSync } from "node:child_process";
-import { once } from "node:events";
+import { EventEmitter, once } from "node:events";
 
 import { startBalancer } from "./balancer.js";
 import { startEdge } from "./edge.js";
@@ -18,8 +18,11 @@ export async function startFleet(test, servers, members, settings, store) {
   const startOne = () => startBalancer(test, { ...pool, backends: backends() });
   const balancers = await Promise.all([startOne(), startOne()]);
 
+  const events = new EventEmitter();
+
   return {
-    url: await startEdge(test, balancers),
+    events,
+    url: await startEdge(test, balancers, (target) => events.emit("not found", target)),
 
     /** Adds a backend, or changes its state. */
     async set(name, state) {

@@ -18,6 +18,7 @@ const MOST_BATCHES = 20;
  *   id        who makes the id: "server", "client", "cookie" for the balancer's, or "none" if the session needs none
  *   signal    what ends a balancer; SIGKILL, for sessions that outlive their connections
  *   released  whether finishing a session ends its pin
+ *   lostAt    a target whose 404 is a loss, for a client that may wait for ever after one
  *   roams     whether it has no state, so that any server may answer
  */
 export async function testSessions(test, preset, servers, kind) {
@@ -83,6 +84,8 @@ class Crowd {
   constructor(test, fleet, kind) {
     this.open = () => kind.open(fleet.url);
     this.roams = kind.roams;
+    const refused = new Promise((resolve) => fleet.events.on("not found", (target) => kind.lostAt?.test(target) && resolve(target)));
+    this.ask = (session) => Promise.race([session.use(), refused.then((target) => assert.fail(`404 for ${target}`))]);
     test.after(() => Promise.allSettled(this.sessions.map((session) => session.close?.())));
   }
 
@@ -93,7 +96,7 @@ class Crowd {
       await each("at its start", Array.from({ length: BATCH }), async () => {
         const session = await this.open();
         this.sessions.push(session);
-        session.server = await session.use();
+        session.server = await this.ask(session);
         reached.add(session.server);
       });
       if (wanted.every((name) => reached.has(name))) return reached;
@@ -103,7 +106,7 @@ class Crowd {
 
   use(when) {
     return each(when, this.sessions, async (session) => {
-      const server = await session.use();
+      const server = await this.ask(session);
       if (!this.roams) assert.equal(server, session.server);
     });
   }
