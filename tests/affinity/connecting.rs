@@ -197,9 +197,10 @@ async fn a_cluster_spreads_the_pins_over_its_nodes() {
 async fn a_cluster_node_that_restarts_empty_gets_its_pins_back() {
     let (backends, mut nodes) = (Backend::several(2).await, cluster().await);
     let url = format!("redis+cluster://:for-data@{}", nodes[0].address);
+    // Where no call fails it takes a renewal, which comes after a quarter of `idle`.
     let ringbolt = Ringbolt::start(&pool(
         &backends,
-        &affinity(&url, "", "").replace("20s", "2s"),
+        &affinity(&url, "", "idle: 24s").replace("20s", "2s"),
     ))
     .await;
     let before = owners(ringbolt.address, 60).await;
