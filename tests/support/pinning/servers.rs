@@ -58,6 +58,10 @@ impl Redis {
         self.process = Program::listening(&mut server_in(&self.folder), self.address).await;
     }
 
+    pub(crate) fn delete_snapshot(&self) {
+        fs::remove_file(self.folder.path().join("dump.rdb")).unwrap();
+    }
+
     pub(crate) fn url(&self) -> String {
         format!("redis://{}", self.address)
     }
@@ -190,24 +194,60 @@ impl Watched {
 pub(crate) async fn cluster() -> Vec<Redis> {
     let mut nodes = Vec::<Redis>::new();
     for (first, last) in [("0", "5460"), ("5461", "10922"), ("10923", "16383")] {
-        let address = free_address();
-        let bus = port_beside(address).to_string();
-        let settings = format!("requirepass for-data\ncluster-enabled yes\ncluster-port {bus}");
-        let node = Redis::with(address, &settings).await;
+        let node = node_beside(&nodes).await;
         node.run::<()>(&["CLUSTER", "ADDSLOTSRANGE", first, last])
             .await;
-        let (ip, port) = (address.ip().to_string(), address.port().to_string());
-        for other in &nodes {
-            other
-                .run::<()>(&["CLUSTER", "MEET", &ip, &port, &bus])
-                .await;
-        }
         nodes.push(node);
     }
     for node in &nodes {
         node.reports(&["CLUSTER", "INFO"], "cluster_state:ok").await;
     }
     nodes
+}
+
+/// A replica of one of a cluster's `nodes`, which all of them know as such.
+pub(crate) async fn replica_of(nodes: &[Redis], master: usize) -> Redis {
+    let id: String = nodes[master].run(&["CLUSTER", "MYID"]).await;
+    let replica = node_beside(nodes).await;
+    eventually("the replica knows its master", async || {
+        replica
+            .try_run::<()>(&["CLUSTER", "REPLICATE", &id])
+            .await
+            .is_ok()
+    })
+    .await;
+    replica
+        .reports(&["INFO", "replication"], "master_link_status:up")
+        .await;
+    for node in nodes {
+        // Gossip alone would take several seconds to tell them.
+        meet(&replica, node).await;
+        node.reports(&["CLUSTER", "NODES"], &format!("slave {id}"))
+            .await;
+    }
+    replica
+}
+
+async fn node_beside(others: &[Redis]) -> Redis {
+    let address = free_address();
+    let bus = port_beside(address).to_string();
+    let settings = format!(
+        "requirepass for-data\nmasterauth for-data\ncluster-enabled yes\ncluster-port {bus}"
+    );
+    let node = Redis::with(address, &settings).await;
+    for other in others {
+        meet(other, &node).await;
+    }
+    node
+}
+
+async fn meet(node: &Redis, other: &Redis) {
+    let (ip, port) = (
+        other.address.ip().to_string(),
+        other.address.port().to_string(),
+    );
+    let [_, bus]: [String; 2] = other.run(&["CONFIG", "GET", "cluster-port"]).await;
+    node.run::<()>(&["CLUSTER", "MEET", &ip, &port, &bus]).await;
 }
 
 /// Another free port on the same host.
