@@ -35,6 +35,7 @@ class Variant:
     # Its @ stands for the key.
     request: str = GET
     keys: int = 10_000
+    connections: int = 64
     names: list[str] = field(default_factory=list)
 
 
@@ -44,11 +45,12 @@ class Balancer:
     process: Process
     setup: proxies.Setup
 
-    def load(self, seconds: int, first: int, keys: int, connections: int = 64) -> tuple[int, float]:
+    def load(self, seconds: int, first: int, keys: int, connections: int = 0) -> tuple[int, float]:
         """Returns the number of requests, and their p99 in milliseconds."""
         template = self.setup.folder / "request"
         template.write_bytes(self.variant.request.encode())
-        options = ["-t1", f"-c{connections}", f"-d{seconds}", "--timeout=20", "-s", str(clients.HERE / "template.lua")]
+        options = ["-t1", f"-c{connections or self.variant.connections}", f"-d{seconds}", "--timeout=20"]
+        options += ["-s", str(clients.HERE / "template.lua")]
         arguments = [str(template), str(first), str(keys), *self.variant.names]
         text = clients.output(self.setup, ["wrk", *options, f"http://127.0.0.1:{self.setup.plain}", "--", *arguments])
         requests, failures, p99 = map(int, text.splitlines()[-1].split())
@@ -87,6 +89,7 @@ def started(variant: Variant, servers: list[Address]) -> Iterator[Balancer]:
 
 def pairs(binary: Path, baseline: Path | None, servers: list[Address]) -> dict[str, tuple[str, Variant, Variant]]:
     plain = Variant(binary, BY_HEADER)
+    large = replace(plain, request=GET.replace("small", "large"), connections=16)
     hashes = [hashlib.sha256(b"ringbolt-sticky-1" + bytes(8) + f"{host}:{port}".encode()) for host, port in servers]
     cookie = GET.replace("X-Key: ", "Cookie: ringbolt=")
     sticky = Variant(binary, {"key": [], "sticky_cookie": True}, cookie, names=[it.hexdigest()[:32] for it in hashes])
@@ -101,6 +104,7 @@ def pairs(binary: Path, baseline: Path | None, servers: list[Address]) -> dict[s
     return {
         "same": ("Nothing, to show the noise", plain, plain),
         **({"baseline": ("This build, over the baseline", replace(plain, binary=baseline), plain)} if baseline else {}),
+        **({"large": ("The same with 1 MiB responses", replace(large, binary=baseline), large)} if baseline else {}),
         "cookie": ("A sticky cookie, over a header key", plain, sticky),
         "json": ("A key that starts a small JSON body, over a header key", *post(200)),
         "json-large": ("The same with 256 KiB", *post(256 << 10)),

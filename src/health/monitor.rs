@@ -101,7 +101,7 @@ impl Monitor {
         loop {
             sleep(*check.interval).await;
             let is_silent = !vitals.take_life();
-            if std::mem::replace(&mut was_overdue, vitals.take_overdue()) && is_silent {
+            if std::mem::replace(&mut was_overdue, vitals.take_overdue(is_silent)) && is_silent {
                 return;
             }
         }

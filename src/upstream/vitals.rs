@@ -34,7 +34,6 @@ impl Vitals {
     pub(crate) fn note_life(&self) {
         if self.is_unheard.load(Relaxed) {
             self.is_unheard.store(false, Relaxed);
-            self.was_overdue.store(false, Relaxed);
         }
     }
 
@@ -43,9 +42,9 @@ impl Vitals {
         !self.is_unheard.swap(true, Relaxed)
     }
 
-    /// Whether a request is overdue, or has been since the last call.
-    pub(crate) fn take_overdue(&self) -> bool {
-        self.was_overdue.swap(false, Relaxed) || self.overdue.load(Relaxed) > 0
+    /// Whether a request is overdue, or has given up since the last call, which was `in_silence`.
+    pub(crate) fn take_overdue(&self, in_silence: bool) -> bool {
+        (self.was_overdue.swap(false, Relaxed) && in_silence) || self.overdue.load(Relaxed) > 0
     }
 
     /// Has the monitor ask the backend whether it is alive.

@@ -71,14 +71,7 @@ async fn raising_a_weight_moves_keys_only_toward_it_as_lookup_and_plan_say() {
         (transfer["share"].as_f64().unwrap() - 0.15).abs() < 0.005,
         "{transfer}"
     );
-    assert!(
-        !folder
-            .command("plan 5.yaml 20.yaml --max-moved 10")
-            .output()
-            .unwrap()
-            .status
-            .success()
-    );
+    (folder.run("plan 5.yaml 20.yaml --max-moved 10")).assert_fails("of routes[0]");
 }
 
 #[tokio::test]
