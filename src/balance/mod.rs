@@ -271,7 +271,16 @@ impl Snapshot {
 
     /// The count of requests in flight at which a member takes no more, if loads are bounded.
     pub(crate) fn cap(&self, index: usize) -> Option<u32> {
-        let BoundedLoad { factor, headroom } = self.bound?;
+        self.cap_for(index, false)
+    }
+
+    fn cap_for(&self, index: usize, is_hot: bool) -> Option<u32> {
+        let BoundedLoad {
+            factor,
+            headroom,
+            hot_headroom,
+        } = self.bound?;
+        let headroom = hot_headroom.filter(|_| is_hot).unwrap_or(headroom);
         let with_this_one = f64::from(self.in_flight.load(Ordering::Relaxed)) + 1.0;
         // Without the nudge, a product that should be whole could round up past it.
         let fair = (factor * self.shares[index] * with_this_one - 1e-9)

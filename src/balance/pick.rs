@@ -22,6 +22,8 @@ pub(crate) struct Ask<'a> {
     /// The backends that this request has already failed on.
     pub(crate) failed: &'a [Arc<Backend>],
     pub(crate) may_spill: bool,
+    /// Whether `hot_headroom` applies.
+    pub(crate) is_hot: bool,
     /// A backend on which it has been given a place. It is taken if the request could spill there.
     pub(crate) offer: Option<&'a Arc<Backend>>,
     pub(crate) now: Instant,
@@ -82,6 +84,7 @@ impl Ask<'_> {
             position,
             failed: &[],
             may_spill: true,
+            is_hot: false,
             offer: None,
             now,
         }
@@ -309,7 +312,7 @@ impl Snapshot {
         for index in list {
             home.get_or_insert(index);
             let cap = self
-                .cap(index)
+                .cap_for(index, ask.is_hot)
                 .filter(|_| ask.may_spill)
                 .unwrap_or(u32::MAX);
             // With an offer, every other backend counts as full: its places may be spoken for.

@@ -71,6 +71,9 @@ struct LearnFields {
     body: Option<Pattern>,
     /// Narrows the id to this pattern's first matching group.
     regex: Option<Pattern>,
+    /// Reads `body` in responses to requests with a key too. Default `false`.
+    #[serde(default)]
+    always: bool,
 }
 
 impl<'de> Deserialize<'de> for Learn {
@@ -87,6 +90,15 @@ impl<'de> Deserialize<'de> for Learn {
             }
         };
         let regex = fields.regex.map(|Pattern(regex)| regex);
-        Ok(Self { place, regex })
+        if fields.always && !matches!(place, LearnPlace::Body(_)) {
+            return Err(D::Error::custom(
+                "`always` goes with `body`; headers and cookies are always read",
+            ));
+        }
+        Ok(Self {
+            place,
+            regex,
+            always: fields.always,
+        })
     }
 }

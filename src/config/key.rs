@@ -28,6 +28,9 @@ pub(super) struct KeySource {
     json: Option<Pointer>,
     /// A field of a URL-encoded body.
     form: Option<String>,
+    /// The prompt of a request to a model server, up to just past the part that many share. The bare word `prompt` means `prompt: true`.
+    #[serde(default)]
+    prompt: bool,
     /// The client's address, or with a map its network. The bare word `client_ip` means `client_ip: true`.
     #[serde(default)]
     client_ip: Switch<ClientNetwork>,
@@ -43,6 +46,8 @@ pub(super) struct KeySource {
     /// Ignores the key's letter case. Default `false`.
     #[serde(default)]
     lowercase: bool,
+    /// Whether `affinity` pins the keys from this source. Default `true`; a prompt is never pinned.
+    pin: Option<bool>,
 }
 
 #[derive(Default, Deserialize, JsonSchema)]
@@ -70,12 +75,16 @@ impl Shorthand for KeySource {
     const EXPECTED: &str = "a key source such as `header: X-User-Id`";
 
     fn from_text(text: &str) -> Result<Self, String> {
-        match text.eq_ignore_ascii_case("client_ip") {
-            true => Ok(Self {
+        match text.to_ascii_lowercase().as_str() {
+            "prompt" => Ok(Self {
+                prompt: true,
+                ..Self::default()
+            }),
+            "client_ip" => Ok(Self {
                 client_ip: Switch::On(ClientNetwork::default()),
                 ..Self::default()
             }),
-            false => Err(format!(
+            _ => Err(format!(
                 "expected {}, found `{text}`{}",
                 Self::EXPECTED,
                 foreign::hint(text)
@@ -98,6 +107,7 @@ impl<'de> Deserialize<'de> for Source {
             written.cookie.map(|CookieName(name)| Place::Cookie(name)),
             written.json.map(|it| Place::Body(Field::Json(it))),
             (written.form.filter(|name| !name.is_empty())).map(|it| Place::Body(Field::Form(it))),
+            written.prompt.then_some(Place::Body(Field::Prompt)),
             network.transpose().map_err(D::Error::custom)?,
             written.uri.map(|part| match part {
                 UriPart::Path => Place::RawPath,
@@ -118,16 +128,37 @@ impl<'de> Deserialize<'de> for Source {
                     "`claim` goes with header, cookie or query",
                 ))
             }
+            (Some(Place::Body(Field::Prompt)), None)
+                if written.regex.is_some() || written.lowercase =>
+            {
+                Err(D::Error::custom(
+                    "a prompt is hashed as it is sent, so `regex` and `lowercase` cannot apply",
+                ))
+            }
+            (Some(place), None) if written.pin == Some(true) && !can_pin(&place) => {
+                Err(D::Error::custom(
+                    "a prompt cannot be pinned, nor can an `all_of` with a part that is not",
+                ))
+            }
             (Some(place), None) => Ok(Self {
+                is_pinned: written.pin.unwrap_or(can_pin(&place)),
                 place,
                 claim: written.claim,
                 lowercase: written.lowercase,
                 regex: written.regex.map(|Pattern(regex)| regex),
             }),
             _ => Err(D::Error::custom(
-                "expected exactly one of header, path, query, cookie, json, form, client_ip, uri and all_of, with a value",
+                "expected exactly one of header, path, query, cookie, json, form, prompt, client_ip, uri and all_of, with a value",
             )),
         }
+    }
+}
+
+/// A prompt's key names no session, and stands for many while its prefix is not yet known to be shared.
+fn can_pin(place: &Place) -> bool {
+    match place {
+        Place::AllOf(parts) => parts.iter().all(|part| part.is_pinned),
+        place => !matches!(place, Place::Body(Field::Prompt)),
     }
 }
 

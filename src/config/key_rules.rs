@@ -1,6 +1,7 @@
 //! Which of a pool's settings for keys, learned ids and cookies go together.
 
-use super::pool::{OnMissingKey, Pool};
+use super::pool::{OnFailure, OnMissingKey, Pool};
+use super::presets::Preset;
 use super::{Problem, Settings, foreign, problem};
 use crate::key::learn::{Learn, LearnPlace};
 use crate::key::{Place, Source};
@@ -24,18 +25,41 @@ impl Pool {
                 "needs a `key`, such as `- header: X-User-Id`"
             ));
         }
+        if self.affinity().is_some() && !self.key.iter().any(|source| source.is_pinned) {
+            return Err(problem!(
+                ["affinity"],
+                "has nothing to pin: every source in `key` is a prompt, or has `pin: false`"
+            ));
+        }
+        if self.on_failure != OnFailure::Next
+            && self
+                .key
+                .iter()
+                .any(|it| it.reads_prompt() || (!it.is_pinned && self.affinity().is_some()))
+        {
+            return Err(problem!(
+                ["on_failure"],
+                "cannot keep a prompt, or a key with `pin: false`, on one backend; use `next`"
+            ));
+        }
         if self.learn().iter().any(is_whole) && !self.key.iter().any(Source::is_whole) {
             return Err(problem!(
                 ["affinity", "learn"],
                 "pins the whole id, so it needs a `regex` too, or `key` needs a source without `regex`, `claim` or `all_of`"
             ));
         }
-        if self.learn().iter().any(Learn::reads_body)
+        if self.learn().iter().any(|it| it.reads_body() && !it.always)
             && self.on_missing_key != OnMissingKey::LeastLoaded
         {
             return Err(problem!(
                 ["affinity", "learn"],
                 "`body` reads answers to requests without a key, so it needs `on_missing_key: least_loaded`"
+            ));
+        }
+        if self.has_hot_headroom() && (self.key.is_empty() || self.pins_every_key()) {
+            return Err(problem!(
+                ["bounded_load", "hot_headroom"],
+                "could never apply: it needs a `key` that `affinity` does not pin"
             ));
         }
         let release = self.affinity().and_then(|it| it.release.as_ref());
@@ -46,6 +70,10 @@ impl Pool {
             ));
         }
         self.check_cookie()
+    }
+
+    pub(super) fn pins_every_key(&self) -> bool {
+        self.affinity().is_some() && self.key.iter().all(|source| source.is_pinned)
     }
 
     fn check_cookie(&self) -> Result<(), Problem> {
@@ -105,6 +133,8 @@ impl Pool {
     fn lost_without_a_store(&self) -> &'static str {
         if self.sticky_cookie().is_some() {
             "some sessions of clients that keep no cookies"
+        } else if self.preset == Some(Preset::Openai) {
+            "the way back to a stored response (`affinity: false` if clients name none)"
         } else if !self.learn().is_empty() {
             "the sessions whose ids backends make"
         } else if self.bounded_load().is_some() {

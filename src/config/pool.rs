@@ -118,6 +118,10 @@ impl Pool {
         }
     }
 
+    pub(crate) fn has_hot_headroom(&self) -> bool {
+        (self.bounded_load.on()).is_some_and(|bound| bound.hot_headroom.is_some())
+    }
+
     /// Whether the ring alone must keep each key on one backend, with no pins to help.
     pub(crate) fn is_single_owner(&self) -> bool {
         self.on_failure != OnFailure::Next && self.affinity().is_none()
@@ -231,6 +235,9 @@ pub(crate) struct BoundedLoad {
     pub(crate) factor: f64,
     /// Requests allowed on top of that, so that chance alone spills nothing. Default `8`.
     pub(crate) headroom: u32,
+    /// The headroom for a key that has a request open and over a backend's share of recent requests. `0` keeps the bound from fading with more balancers. Default: `headroom`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) hot_headroom: Option<u32>,
 }
 
 impl Default for BoundedLoad {
@@ -238,6 +245,7 @@ impl Default for BoundedLoad {
         Self {
             factor: 1.25,
             headroom: 8,
+            hot_headroom: None,
         }
     }
 }

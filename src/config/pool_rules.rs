@@ -152,7 +152,7 @@ impl Pool {
         }
         if !self.retry_on.is_empty()
             && self.on_missing_key != OnMissingKey::LeastLoaded
-            && (self.is_single_owner() || self.affinity().is_some())
+            && (self.is_single_owner() || self.pins_every_key())
         {
             return Err(problem!(
                 ["retry_on"],

@@ -9,11 +9,11 @@ use http::{HeaderMap, HeaderValue, Request};
 use regex::bytes::Regex;
 use serde_json::Value;
 
-use crate::key::body::{Field, Scan};
+use crate::key::body::{Field, Found, Scan};
 use crate::key::learn::{BodySearch, Learn, LearnPlace};
 use crate::key::{self, Place, Source, query};
 
-const LIMIT: usize = 16 << 10;
+pub(super) const LIMIT: usize = 16 << 10;
 
 /// The input is a JSON Pointer, a line end and a body. A valid document gives what a parser finds there.
 pub fn json(input: &[u8]) -> bool {
@@ -39,23 +39,31 @@ pub fn json(input: &[u8]) -> bool {
         Value::Number(number) => Some(number.to_string().into_bytes()),
         _ => None,
     });
-    assert_eq!(scan(&field, &text), expected);
-    expected.is_some()
+    let is_there = expected.is_some();
+    assert_eq!(scan(&field, &text), expected.map(Found::Key));
+    is_there
 }
 
 /// A form reads as a query does, an id is found however its body is split, and no token causes a panic.
 pub fn forms_and_ids(input: &[u8]) -> bool {
     let input = &input[..input.len().min(4 << 10)];
     let field = scan(&Field::Form("k".into()), input);
-    assert_eq!(field, query::find(input, "k").map(Vec::from));
+    assert_eq!(
+        field,
+        query::find(input, "k").map(|it| Found::Key(it.into()))
+    );
 
     static PATTERN: std::sync::LazyLock<Regex> =
         std::sync::LazyLock::new(|| Regex::new("k=([a-z0-9]+)").expect("a valid pattern"));
     let rules = [Learn {
         place: LearnPlace::Body(PATTERN.clone()),
         regex: None,
+        always: false,
     }];
-    let (mut search, mut id) = (BodySearch::new(&HeaderMap::new()).expect("no coding"), None);
+    let (mut search, mut id) = (
+        BodySearch::new(&HeaderMap::new(), false).expect("no coding"),
+        None,
+    );
     for piece in input.chunks(3) {
         if search.wants_more {
             id = search.feed(piece, &rules).map(Vec::from);
@@ -77,16 +85,18 @@ pub fn forms_and_ids(input: &[u8]) -> bool {
 }
 
 /// The value, which must not depend on how the body is split or whether it is compressed.
-fn scan(field: &Field, body: &[u8]) -> Option<Vec<u8>> {
+pub(super) fn scan(field: &Field, body: &[u8]) -> Option<Found> {
     let in_pieces = |body: &[u8], size: usize, coding| {
-        let headers = HeaderMap::from_iter([
+        let (mut head, ()) = Request::new(()).into_parts();
+        head.uri = http::Uri::from_static("/responses");
+        head.headers = HeaderMap::from_iter([
             (
                 CONTENT_TYPE,
                 HeaderValue::from_static("application/x-www-form-urlencoded"),
             ),
             (CONTENT_ENCODING, HeaderValue::from_static(coding)),
         ]);
-        let mut scan = Scan::new(field, &headers, LIMIT)?;
+        let mut scan = Scan::new(field, &head, LIMIT)?;
         let early = body
             .chunks(size)
             .find_map(|piece| scan.feed(piece).break_value());

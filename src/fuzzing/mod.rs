@@ -8,6 +8,7 @@ mod body;
 mod config;
 mod header_text;
 mod pin_record;
+mod prompt;
 mod request;
 #[cfg(test)]
 mod tests;
@@ -16,4 +17,5 @@ pub use self::body::{forms_and_ids, json};
 pub use self::config::config;
 pub use self::header_text::header_values;
 pub use self::pin_record::pin_records;
+pub use self::prompt::prompts;
 pub use self::request::{cookies, forwarded, key_sources, templates};

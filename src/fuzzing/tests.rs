@@ -147,3 +147,23 @@ fn forms_and_ids_read_alike_however_the_body_is_split() {
     let words = "k=|&k=|&|=|k|%6b|+|%|7|ab|e30.|eyJrIjoxfQ.| ";
     holds(500, made_of(words, 8), forms_and_ids);
 }
+
+#[test]
+fn a_prompt_has_the_same_prefixes_however_it_is_spelled_or_split() {
+    let text = made_of(r#"a|é|😀|\ud83d\ude00|\n|\"|\\|\\u|\/|\ud83d|\u00|\q"#, 3);
+    let text = (text, select(&[0, 0, 1, 253][..]))
+        .prop_map(|(text, padding)| format!("\"{}{text}\"", "x".repeat(padding)));
+    let bare = select(&["17", "null", r#"{"role":"user"}"#][..]).prop_map(String::from);
+    let value = prop_oneof![text, bare].prop_recursive(3, 8, 3, |inner| {
+        let name = select(&["content", "text", "role", "url", "cache_control"][..]);
+        let field = (name, inner.clone()).prop_map(|(name, value)| format!("\"{name}\":{value}"));
+        prop_oneof![
+            vec(inner, 0..4).prop_map(|items| format!("[{}]", items.join(","))),
+            vec(field, 0..4).prop_map(|fields| format!("{{{}}}", fields.join(","))),
+        ]
+    });
+    let name = select(&["model", "tools", "system", "messages", "input", "user"][..]);
+    let field = (name, value).prop_map(|(name, value)| format!("\"{name}\":{value}"));
+    let requests = vec(field, 1..4).prop_map(|fields| format!("{{{}}}", fields.join(",")));
+    holds(400, requests, prompts);
+}

@@ -16,6 +16,8 @@ pub(crate) struct Learn {
     pub(crate) place: LearnPlace,
     /// Narrows the value to the pattern's first group that takes part in the match.
     pub(crate) regex: Option<Regex>,
+    /// Whether a body is read even if its request had a key.
+    pub(crate) always: bool,
 }
 
 #[derive(Clone, Debug)]
@@ -38,6 +40,11 @@ impl Learn {
         matches!(self.place, LearnPlace::Body(_))
     }
 
+    /// Whether it reads the body of the answer to a request that has a key, or to one that has none.
+    pub(crate) fn reads_answer(&self, has_key: bool) -> bool {
+        self.reads_body() && (self.always || !has_key)
+    }
+
     fn narrow<'a>(&self, value: &'a [u8]) -> Option<&'a [u8]> {
         let id = match &self.regex {
             Some(regex) => first_group(regex, value)?.as_bytes(),
@@ -50,7 +57,7 @@ impl Learn {
 /// The keys that `sources` could make of `id` when a client sends it back.
 pub(crate) fn spellings(id: &[u8], sources: &[Source]) -> Vec<Vec<u8>> {
     let mut spellings = Vec::new();
-    for source in sources {
+    for source in sources.iter().filter(|source| source.is_pinned) {
         let (raw, decoded) = (id.to_vec(), percent_decode(id).collect());
         let found = match source.place {
             Place::Path(_) => vec![decoded],
@@ -72,15 +79,17 @@ pub(crate) fn spellings(id: &[u8], sources: &[Source]) -> Vec<Vec<u8>> {
 pub(crate) struct BodySearch {
     decoder: Decoder,
     text: Vec<u8>,
+    has_key: bool,
     /// Whether more of the body could change what has been found.
     pub(crate) wants_more: bool,
 }
 
 impl BodySearch {
-    pub(crate) fn new(headers: &HeaderMap) -> Option<Self> {
+    pub(crate) fn new(headers: &HeaderMap, has_key: bool) -> Option<Self> {
         Some(Self {
             decoder: Decoder::new(headers, 4 << 10)?,
             text: Vec::new(),
+            has_key,
             wants_more: true,
         })
     }
@@ -94,7 +103,7 @@ impl BodySearch {
             Continue(())
         });
         let found = rules.iter().find_map(|rule| match &rule.place {
-            LearnPlace::Body(pattern) => {
+            LearnPlace::Body(pattern) if rule.reads_answer(self.has_key) => {
                 let group = first_group(pattern, &self.text)?;
                 Some((rule.narrow(group.as_bytes())?, group.end()))
             }

@@ -7,6 +7,7 @@ pub(crate) mod cookie;
 mod header_text;
 pub(crate) mod learn;
 pub(crate) mod path;
+pub(crate) mod prefixes;
 pub(crate) mod query;
 mod sticky;
 mod template;
@@ -50,6 +51,8 @@ pub(crate) struct Source {
     /// Narrows the value to the pattern's first group that takes part in the match.
     pub(crate) regex: Option<Regex>,
     pub(crate) lowercase: bool,
+    /// Whether `affinity` pins the keys that it finds.
+    pub(crate) is_pinned: bool,
 }
 
 #[derive(Clone, Debug)]
@@ -76,6 +79,7 @@ impl From<Place> for Source {
             claim: None,
             regex: None,
             lowercase: false,
+            is_pinned: true,
         }
     }
 }
@@ -87,6 +91,10 @@ impl Source {
             Place::AllOf(parts) => parts.iter().any(|part| part.reads(test)),
             place => test(place),
         }
+    }
+
+    pub(crate) fn reads_prompt(&self) -> bool {
+        self.reads(&|place| matches!(place, Place::Body(body::Field::Prompt)))
     }
 
     /// Whether the key is all of what the client sent in one place.

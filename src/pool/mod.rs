@@ -20,8 +20,8 @@ use parking_lot::Mutex;
 use tokio::sync::{Notify, mpsc, oneshot, watch};
 
 use self::controller::{Command, Controller};
-pub(crate) use self::traffic::Flow;
 use self::traffic::Traffic;
+pub(crate) use self::traffic::{Flow, Presence};
 use crate::affinity::{Pins, StoreClient};
 use crate::balance::{Backend, Member, Queue, Snapshot};
 use crate::config::{self, Problem, State, problem};

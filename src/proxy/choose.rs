@@ -80,7 +80,7 @@ impl Search<'_> {
 
     /// Whether the key must stay with its backend until there is evidence against that backend.
     pub(super) fn is_pinned(&self) -> bool {
-        self.identity.named.is_some() || (self.identity.key.is_some() && self.pool.pins.is_some())
+        self.identity.named.is_some() || (self.identity.takes_pin() && self.pool.pins.is_some())
     }
 
     /// Whether a backend other than those in `failed` would take the request now.
@@ -192,16 +192,27 @@ impl Search<'_> {
                 None => choice.reason,
             };
             (exchange.load, exchange.reason) = (Some(choice.load), Some(reason));
-            let notes = session::readable_codings(self.inbound, self.pool);
+            let notes = session::readable_codings(self.inbound, self.pool, false);
             return Ok(Target::new(self.inbound, &choice.endpoint, notes));
         };
 
         let (ask, mut closed) = (ask(key), None);
-        let choice = match self.pool.pins.as_ref().zip(self.pool.config.affinity()) {
+        let pins = self
+            .pool
+            .pins
+            .as_ref()
+            .filter(|_| self.identity.takes_pin());
+        let choice = match pins.zip(self.pool.config.affinity()) {
             None => {
                 // A login takes several requests, which must all reach one backend.
                 let may_spill = logins.is_empty() && !self.inbound.logs_in;
-                (snapshot.choose(&Ask { may_spill, ..ask })).map_err(Setback::Refused)?
+                let is_hot = exchange.presence.as_ref().is_some_and(|it| it.is_hot);
+                let ask = Ask {
+                    may_spill,
+                    is_hot,
+                    ..ask
+                };
+                snapshot.choose(&ask).map_err(Setback::Refused)?
             }
             Some((pins, affinity)) => {
                 let lifetime = Lifetime::new(affinity, self.identity.is_issued);
@@ -215,6 +226,7 @@ impl Search<'_> {
             }
         };
         let mut notes = placement_notes(snapshot, ask.position);
+        notes.extend(session::readable_codings(self.inbound, self.pool, true));
         notes.extend(choice.home.map(|home| (HOME, home.header.clone())));
         notes.extend(choice.previous.map(|previous| (PREVIOUS_BACKEND, previous)));
         (exchange.load, exchange.reason) = (Some(choice.load), Some(choice.reason));

@@ -14,6 +14,7 @@ use super::{Failure, Proxy};
 use crate::affinity::Hold;
 use crate::balance::{Backend, Load, Reason};
 use crate::net::{Activity, Expiry, Phase};
+use crate::pool::Presence;
 use crate::stats::{PerThread, RequestStats};
 
 /// It passes from the request's future to the response's body or tunnel. Dropping it at any stage
@@ -23,6 +24,7 @@ pub(super) struct Exchange {
     pub(super) started: Instant,
     pub(super) load: Option<Load>,
     pub(super) hold: Option<Hold>,
+    pub(super) presence: Option<Presence>,
     pub(super) reason: Option<Reason>,
     /// Why it did not end well.
     pub(super) error: Option<&'static str>,
@@ -59,6 +61,7 @@ impl Exchange {
             error,
             log,
             learner: None,
+            presence: None,
             status: Self::CLIENT_LEFT,
             is_counted: false,
             proxy,

@@ -2,6 +2,7 @@
 
 use std::future::poll_fn;
 use std::ops::ControlFlow::Break;
+use std::slice;
 use std::sync::Arc;
 use std::task::{Poll, ready};
 
@@ -10,14 +11,17 @@ use super::local::LocalPool;
 use super::{Failure, cookies};
 use crate::balance::{Backend, Reason};
 use crate::config::{Limits, OnMissingKey};
-use crate::key::body::{Field, Scan};
-use crate::key::{self, Key};
+use crate::key::body::{Field, Found, Scan};
+use crate::key::{self, Key, Source, prefixes};
 use crate::net::Activity;
+use crate::pool::Presence;
 use crate::upstream::{Charge, Upload, UploadFault};
 
 #[derive(Default)]
 pub(super) struct Identity<'a> {
     pub(super) key: Option<Key<'a>>,
+    /// What found the key, unless it was issued.
+    source: Option<&'a Source>,
     /// Whether the key was made up for this request, and has yet to come back.
     pub(super) is_issued: bool,
     /// The member that the sticky cookie names.
@@ -27,7 +31,7 @@ pub(super) struct Identity<'a> {
 impl<'a> Identity<'a> {
     pub(super) async fn of(
         inbound: &'a Inbound,
-        pool: &LocalPool,
+        pool: &'a LocalPool,
         upload: Option<&Upload>,
         activity: &Activity,
     ) -> Result<Self, Failure> {
@@ -38,11 +42,29 @@ impl<'a> Identity<'a> {
                 return Ok(identity);
             }
         }
-        identity.key = find_key(inbound, pool, upload, activity).await?;
+        (identity.key, identity.source) = find_key(inbound, pool, upload, activity).await?.unzip();
         if identity.key.is_none() && identity.named.is_none() && !pool.config.key.is_empty() {
             identity.apply_on_missing_key(inbound, pool)?;
         }
         Ok(identity)
+    }
+
+    /// Whether the pool's pins, if it has any, are to hold the key.
+    pub(super) fn takes_pin(&self) -> bool {
+        self.key.is_some() && self.source.is_none_or(|source| source.is_pinned)
+    }
+
+    /// The key, unless it is a prompt's hash, against which a guess at the prompt could be checked.
+    pub(super) fn key_to_show(&self) -> Option<&[u8]> {
+        (self.key.as_deref()).filter(|_| !self.source.is_some_and(Source::reads_prompt))
+    }
+
+    pub(super) fn presence(&self, pool: &LocalPool) -> Option<Presence> {
+        let key = self
+            .key
+            .as_deref()
+            .filter(|_| pool.config.has_hot_headroom())?;
+        Some(pool.live.traffic.enter(key))
     }
 
     #[cold]
@@ -68,21 +90,40 @@ impl<'a> Identity<'a> {
 /// The key by the pool's sources, reading as much of the body as that takes.
 pub(super) async fn find_key<'a>(
     inbound: &'a Inbound,
-    pool: &LocalPool,
+    pool: &'a LocalPool,
     upload: Option<&Upload>,
     activity: &Activity,
-) -> Result<Option<Key<'a>>, Failure> {
+) -> Result<Option<(Key<'a>, &'a Source)>, Failure> {
     let mut scanned = Vec::new();
-    loop {
-        match key::extract(&pool.config.key, &inbound.head, inbound.client_ip, &scanned) {
-            Ok(key) => return Ok(key),
+    let mut sources = pool.config.key.iter().peekable();
+    while let Some(&source) = sources.peek() {
+        match key::extract(
+            slice::from_ref(source),
+            &inbound.head,
+            inbound.client_ip,
+            &scanned,
+        ) {
+            Ok(Some(key)) => return Ok(Some((key, source))),
+            Ok(None) => _ = sources.next(),
             Err(field) => {
                 let value = match upload {
                     Some(upload) => Box::pin(scan(field, inbound, upload, activity)).await?,
                     None => None,
                 };
-                scanned.push((field, value));
+                scanned.push((field, value.and_then(|found| key_of(found, pool))));
             }
+        }
+    }
+    Ok(None)
+}
+
+fn key_of(found: Found, pool: &LocalPool) -> Option<Vec<u8>> {
+    match found {
+        Found::Key(key) => Some(key),
+        Found::Prompt(prompt) => {
+            let backends = pool.snapshot().load().members.len();
+            let shared = pool.live.traffic.prefixes.lock().count(&prompt, backends);
+            Some(prefixes::past_shared(&prompt, shared)?.key())
         }
     }
 }
@@ -93,13 +134,13 @@ async fn scan(
     inbound: &Inbound,
     upload: &Upload,
     activity: &Activity,
-) -> Result<Option<Vec<u8>>, Failure> {
+) -> Result<Option<Found>, Failure> {
     let limits: Limits = inbound.client.proxy.routing().generation.config.limits;
     let (limit, budget) = (*limits.key_body as usize, *limits.held_bodies as usize);
     let most_held =
         (limits.request_body).map_or(limit, |most| limit.min((*most as usize).saturating_add(1)));
     let mut charge = Charge::default();
-    let scan = Scan::new(field, &inbound.head.headers, limit);
+    let scan = Scan::new(field, &inbound.head, limit);
     let Some(mut scan) = scan.filter(|scan| charge.add(scan.footprint(), budget)) else {
         return Ok(None);
     };

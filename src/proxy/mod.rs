@@ -118,9 +118,10 @@ async fn serve(
             true => Err(Failure::BodyTooLarge),
             false => Identity::of(inbound, pool, upload.as_deref(), &exchange.activity).await,
         };
-        let key = identity.as_ref().ok().and_then(|it| it.key.as_deref());
+        let key = identity.as_ref().ok().and_then(Identity::key_to_show);
         exchange.routed(pool, inbound, key);
         let (identity, upload) = (identity?, upload.clone());
+        exchange.presence = identity.presence(pool);
         let sent = match (fan_out::rule_for(pool, inbound), identity.key.as_deref()) {
             (Some(rule), Some(key)) => {
                 Box::pin(fan_out::send(inbound, pool, rule, key, upload, exchange)).await

@@ -65,11 +65,14 @@ pub(super) async fn divide<'a>(
         });
     }
     // If the pool issues this key in a cookie, it will draw the same pool again.
-    let dividing = keys[0]
-        .as_deref()
+    let dividing = (keys[0].as_ref())
+        .map(|(key, _)| &**key)
         .or_else(|| Some(inbound.spare_key()?.as_bytes()));
     let sides: Vec<_> = (pools.iter().zip(&keys))
-        .map(|(pool, key)| (&****pool, key.as_deref()))
+        .map(|(pool, key)| {
+            let pinned = key.as_ref().filter(|(_, source)| source.is_pinned);
+            (&****pool, pinned.map(|(key, _)| &**key))
+        })
         .collect();
     Ok(pools[split::choose(split, dividing.unwrap_or_default(), &sides).await])
 }

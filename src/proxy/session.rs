@@ -21,7 +21,7 @@ use crate::balance::Backend;
 use crate::config::Affinity;
 use crate::key::coding::Decoder;
 use crate::key::cookie;
-use crate::key::learn::{BodySearch, Learn, spellings};
+use crate::key::learn::{BodySearch, spellings};
 use crate::upstream::{BrokenBody, Download};
 
 /// Whether [`follow`] could have anything to do. For most requests it has not.
@@ -75,9 +75,8 @@ pub(super) async fn follow<B>(
     }
 
     // A client that has sent a sticky cookie will find its way back without a pin.
-    let is_stranger = key.is_none() && identity.named.is_none();
-    let search =
-        (is_stranger && learns_from_bodies(pool)).then(|| BodySearch::new(response.headers()));
+    let has_key = key.is_some() || identity.named.is_some();
+    let search = reads_answer(pool, has_key).then(|| BodySearch::new(response.headers(), has_key));
     Some(Box::new(BodyLearner {
         search: search??,
         pool: pool.clone(),
@@ -87,10 +86,10 @@ pub(super) async fn follow<B>(
     }))
 }
 
-/// For a request without a key: keeps the backend to codings in which an id can be read.
-pub(super) fn readable_codings(inbound: &Inbound, pool: &LocalPool) -> Notes {
+/// Keeps the backend to codings in which an id can be read.
+pub(super) fn readable_codings(inbound: &Inbound, pool: &LocalPool, has_key: bool) -> Notes {
     let request = &inbound.head.headers;
-    if !learns_from_bodies(pool) || !request.contains_key(ACCEPT_ENCODING) {
+    if !reads_answer(pool, has_key) || !request.contains_key(ACCEPT_ENCODING) {
         return Notes::new();
     }
     let is_readable = |offer: &&[u8]| {
@@ -177,8 +176,11 @@ async fn learn(pool: &LocalPool, id: &[u8], backend: &Arc<Backend>) -> bool {
     is_new
 }
 
-fn learns_from_bodies(pool: &LocalPool) -> bool {
-    pool.config.learn().iter().any(Learn::reads_body)
+fn reads_answer(pool: &LocalPool, has_key: bool) -> bool {
+    pool.config
+        .learn()
+        .iter()
+        .any(|it| it.reads_answer(has_key))
 }
 
 fn needs_sticky_cookie(pool: &LocalPool, identity: &Identity<'_>, backend: &Arc<Backend>) -> bool {

@@ -65,6 +65,14 @@ const KEYS = {
     [HEX, `/gradio_api/call/predict/${HEX}`],
     [HEX, `/gradio_api/call/v2/predict/${HEX}`],
   ],
+  // A prompt's key is never shown. Its vectors are in src/key/body.
+  openai: [
+    [null, "/v1/models"],
+    [null, "/v1/responses/compact", json({ input: "hello" })],
+    ["resp_1", "/v1/responses/resp_1/input_items"],
+    ["resp_2", "/v1/responses", json({ prompt_cache_key: "other", input: "hello", previous_response_id: "resp_2" })],
+    ["c1", "/v1/responses", json({ previous_response_id: null, input: "hello", prompt_cache_key: "c1" })],
+  ],
 };
 
 /** `[id, response, whether it is pinned]`, for the answer to a request with no key. */
@@ -89,6 +97,11 @@ const LEARNED = {
     ["m5", events('event: message\ndata: {"text":"/messages?sessionId=m5&b=2"}\n\n'), false],
   ],
   gradio: [[HEX, { headers: { "content-type": "application/json" }, body: `{"event_id":"${HEX}"}` }]],
+  openai: [
+    ["resp_1", { body: '{"previous_response_id": "resp_0", "id": "resp_1"}' }],
+    ["resp_2", events('event: response.created\ndata: {"response":{"id":"resp_2"}}\n\n')],
+    ["chatcmpl-3", { body: '{"id":"chatcmpl-3"}' }, false],
+  ],
 };
 
 /** A balancer before a backend that gives whatever `reply` holds. */

@@ -54,6 +54,26 @@ async fn a_hot_key_puts_at_most_33_of_200_requests_on_any_backend() {
 }
 
 #[tokio::test]
+async fn hot_headroom_keeps_the_bound_through_four_balancers() {
+    for (settings, busiest) in [("", 60), ("bounded_load: {hot_headroom: 0}", 28)] {
+        let backends = Backend::several(10).await;
+        let mut fleet = Vec::new();
+        for started in 1..=4 {
+            let ringbolt =
+                Ringbolt::start(&format!("workers: 1\n{}", pool(&backends, settings))).await;
+            let held = || get(ringbolt.address, "/", &[("x-key", "hot"), ("x-hold", "1")]);
+            let requests: JoinSet<_> = (0..50).map(|_| held()).collect();
+            eventually("all are held", async || {
+                backends.iter().map(Backend::open).sum::<usize>() == started * 50
+            })
+            .await;
+            fleet.push((requests, ringbolt));
+        }
+        assert_eq!(backends.iter().map(Backend::open).max(), Some(busiest));
+    }
+}
+
+#[tokio::test]
 async fn nothing_spills_without_a_bound_or_from_a_single_owner() {
     for settings in ["bounded_load: false", "on_failure: reject"] {
         let backends = Backend::several(4).await;

@@ -10,6 +10,7 @@ mod keys;
 mod loads;
 mod metrics;
 mod probes;
+mod prompts;
 mod queue;
 mod replicas;
 mod routes;

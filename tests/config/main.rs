@@ -7,6 +7,7 @@ mod around_the_key;
 mod errors;
 mod foreign;
 mod manual;
+mod prompts;
 mod spellings;
 
 /// Runs `ringbolt ARGUMENTS -c FILE` on `text`. Gives standard output, or standard error on failure.

@@ -1,5 +1,6 @@
 //! `ringbolt lookup`
 
+mod body;
 pub(super) mod keys;
 pub(super) mod members;
 
@@ -11,6 +12,7 @@ use std::time::Instant;
 
 use serde::Serialize;
 
+use self::body::Bodies;
 use self::keys::{JsonKey, KeyList};
 use self::members::Members;
 use super::Outcome;
@@ -30,8 +32,14 @@ pub(super) struct Arguments {
     json: bool,
     #[command(flatten)]
     members: Members,
+    #[command(flatten)]
+    bodies: Bodies,
     /// The keys; read from standard input, one a line, if there are none
-    #[arg(value_name = "KEY", allow_negative_numbers = true)]
+    #[arg(
+        value_name = "KEY",
+        allow_negative_numbers = true,
+        conflicts_with = "body"
+    )]
     keys: Vec<OsString>,
 }
 
@@ -69,6 +77,13 @@ pub(super) fn run(arguments: Arguments) -> Outcome {
         }
     };
     let mut out = BufWriter::new(io::stdout().lock());
+    let (first_pool, backends) = (pools[0].1, snapshots[0].members.len());
+    if let Some((key, account)) = arguments.bodies.key(&config, first_pool, backends)? {
+        write(&mut out, &key)?;
+        out.flush()?;
+        eprintln!("{account}");
+        return Ok(());
+    }
     for key in &arguments.keys {
         write(&mut out, key.as_bytes())?;
     }

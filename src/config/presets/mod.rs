@@ -29,4 +29,5 @@ presets! {
     Mcp = "mcp",
     YWebsocket = "y-websocket",
     Gradio = "gradio",
+    Openai = "openai",
 }

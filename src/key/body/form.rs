@@ -2,7 +2,7 @@
 
 use std::ops::ControlFlow::{Break, Continue};
 
-use super::{LONGEST_KEY, Progress};
+use super::{Found, LONGEST_KEY, Progress};
 use crate::key::query;
 
 pub(super) struct Reader<'a> {
@@ -29,7 +29,9 @@ impl<'a> Reader<'a> {
                 return Continue(());
             };
             if let Some(value) = query::find(&self.pair, self.name) {
-                return Break((self.pair.len() <= LONGEST_KEY).then(|| value.into_owned()));
+                return Break(
+                    (self.pair.len() <= LONGEST_KEY).then(|| Found::Key(value.into_owned())),
+                );
             }
             self.pair.clear();
             text = &text[end + 1..];

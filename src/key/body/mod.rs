@@ -2,26 +2,40 @@
 
 mod form;
 mod json;
+mod prompt;
+mod tokens;
+mod unescape;
 
 use std::ops::ControlFlow::{self, Break, Continue};
 
 use http::HeaderMap;
 use http::header::CONTENT_TYPE;
+use http::request::Parts;
 
 pub(crate) use self::json::Pointer;
+use self::tokens::Tokens;
 use super::coding::Decoder;
+use super::prefixes::Prefix;
 
 /// The longest key that a body can give, as it is written there.
 const LONGEST_KEY: usize = 16 << 10;
 
 /// A scan breaks with the key, or with `None` once it is sure that there is none.
-pub(crate) type Progress = ControlFlow<Option<Vec<u8>>>;
+pub(crate) type Progress = ControlFlow<Option<Found>>;
+
+#[derive(Debug, PartialEq)]
+pub(crate) enum Found {
+    Key(Vec<u8>),
+    /// Its prefixes, shortest first. Other prompts decide which of them is the key.
+    Prompt(Vec<Prefix>),
+}
 
 /// Where in a body the key is.
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) enum Field {
     Json(Pointer),
     Form(String),
+    Prompt,
 }
 
 pub(crate) struct Scan<'a> {
@@ -30,16 +44,19 @@ pub(crate) struct Scan<'a> {
 }
 
 enum Reader<'a> {
-    Json(json::Reader<'a>),
+    Json(Tokens<json::Reader<'a>>),
     Form(form::Reader<'a>),
+    Prompt(Box<Tokens<prompt::Reader>>),
 }
 
 impl<'a> Scan<'a> {
     /// `None` if the headers rule the field out. At most `limit` bytes are read, once decoded.
-    pub(crate) fn new(field: &'a Field, headers: &HeaderMap, limit: usize) -> Option<Self> {
+    pub(crate) fn new(field: &'a Field, head: &Parts, limit: usize) -> Option<Self> {
+        let (headers, path) = (&head.headers, head.uri.path());
         // JSON comes under any type, and gives itself away at its first byte. Anything could be a form.
         let reader = match field {
-            Field::Json(pointer) => Reader::Json(json::Reader::new(pointer)),
+            Field::Json(pointer) => Reader::Json(Tokens::new(json::Reader::new(pointer))),
+            Field::Prompt => Reader::Prompt(Box::new(Tokens::new(prompt::Reader::new(path)))),
             Field::Form(name) => is_form(headers).then(|| Reader::Form(form::Reader::new(name)))?,
         };
         let decoder = Decoder::new(headers, limit)?;
@@ -48,7 +65,10 @@ impl<'a> Scan<'a> {
 
     /// The memory that it needs, beyond a little.
     pub(crate) fn footprint(&self) -> usize {
-        self.decoder.footprint()
+        match self.reader {
+            Reader::Prompt(_) => self.decoder.footprint() + prompt::Reader::FOOTPRINT,
+            Reader::Json(_) | Reader::Form(_) => self.decoder.footprint(),
+        }
     }
 
     pub(crate) fn feed(&mut self, bytes: &[u8]) -> Progress {
@@ -56,6 +76,7 @@ impl<'a> Scan<'a> {
         let decoded = self.decoder.decode(bytes, |text| match reader {
             Reader::Json(reader) => reader.feed(text),
             Reader::Form(reader) => reader.feed(text),
+            Reader::Prompt(reader) => reader.feed(text),
         });
         match decoded {
             Break(found) => Break(found.flatten()),
@@ -64,9 +85,9 @@ impl<'a> Scan<'a> {
     }
 
     /// The key, if the end of the body completes one.
-    pub(crate) fn finish(&mut self) -> Option<Vec<u8>> {
+    pub(crate) fn finish(&mut self) -> Option<Found> {
         match &mut self.reader {
-            Reader::Json(_) => None,
+            Reader::Json(_) | Reader::Prompt(_) => None,
             Reader::Form(reader) => reader.feed(b"&").break_value()?,
         }
     }
@@ -79,3 +100,6 @@ fn is_form(headers: &HeaderMap) -> bool {
     };
     (headers.get(CONTENT_TYPE)).is_some_and(|line| media_type(line.as_bytes()))
 }
+
+#[cfg(test)]
+mod prompt_tests;

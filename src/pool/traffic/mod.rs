@@ -1,5 +1,6 @@
 //! A pool's recent traffic, by key and by backend. A request's weight halves every ten seconds.
 
+mod crowding;
 mod hot_keys;
 mod sketch;
 
@@ -8,15 +9,21 @@ use std::time::{Duration, Instant};
 
 use ahash::AHashMap;
 use arc_swap::ArcSwap;
+use parking_lot::Mutex;
 use tokio::time::sleep;
 
+use self::crowding::Crowding;
+pub(crate) use self::crowding::Presence;
 use self::hot_keys::HotKeys;
 use self::sketch::{Counter, FADED};
 use crate::balance::{Backend, Snapshot};
+use crate::key::prefixes::PrefixCounts;
 
 pub(crate) struct Traffic {
     snapshot: Arc<ArcSwap<Snapshot>>,
     keys: HotKeys,
+    pub(crate) prefixes: Mutex<PrefixCounts>,
+    crowding: Arc<Crowding>,
     /// As of the last decay.
     past: ArcSwap<Past>,
 }
@@ -47,6 +54,8 @@ impl Traffic {
         let traffic = Arc::new(Self {
             snapshot,
             keys: HotKeys::default(),
+            prefixes: Mutex::default(),
+            crowding: Arc::default(),
             past: ArcSwap::from_pointee(Past {
                 until: Instant::now(),
                 seconds: 0.0,
@@ -64,6 +73,12 @@ impl Traffic {
             let hashed = key.map(|key| self.snapshot.load().ring.hashed_part(key));
             self.keys.count(hashed, stride);
         }
+    }
+
+    /// Counts a request as open, in a pool that treats hot keys apart.
+    pub(crate) fn enter(&self, key: &[u8]) -> Presence {
+        let snapshot = self.snapshot.load();
+        (self.crowding).enter(snapshot.ring.hashed_part(key), snapshot.members.len())
     }
 
     /// The `count` busiest keys, busiest first.
