@@ -77,7 +77,8 @@ serviceAccount:
   name: ""
   annotations: {}
 rbac:
-  # Lets the pods list and watch EndpointSlices in the namespaces that `config` discovers in.
+  # Lets the pods list and watch EndpointSlices in the namespaces that `config` discovers in,
+  # and keep the members of `wait` and `reject` pools in one ConfigMap for each Service.
   create: true
 
 networkPolicy:

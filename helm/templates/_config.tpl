@@ -73,6 +73,40 @@ app:
 {{- $namespaces | uniq | sortAlpha | join " " }}
 {{- end }}
 
+{{/* What the chart must know of the fields that each preset fills in. */}}
+{{- define "ringbolt.presets" -}}
+gradio: {affinity: true}
+mcp: {affinity: true}
+socket.io: {affinity: true}
+sockjs: {affinity: true}
+tus: {affinity: true, on_failure: wait}
+y-websocket: {affinity: true}
+{{- end }}
+
+{{/* A pool as JSON, with those fields where it has none of its own. */}}
+{{- define "ringbolt.withPreset" -}}
+{{- $pool := deepCopy (. | default dict) }}
+{{- $preset := get (include "ringbolt.presets" . | fromYaml) ($pool.preset | default "" | toString | lower) }}
+{{- range $field, $value := $preset | default dict }}
+  {{- if not (hasKey $pool $field) }}{{ $_ := set $pool $field $value }}{{ end }}
+{{- end }}
+{{- toJson $pool }}
+{{- end }}
+
+{{/* A JSON map from namespaces to the ConfigMaps in which `wait` and `reject` pools keep their members. */}}
+{{- define "ringbolt.memberRecords" -}}
+{{- $records := dict }}
+{{- range (include "ringbolt.config" . | fromYaml).pools }}
+  {{- $pool := include "ringbolt.withPreset" . | fromJson }}
+  {{- if and ($pool.discovery).kubernetes (ne ($pool.on_failure | default "next" | toString | lower) "next") }}
+    {{- $namespace := $pool.discovery.kubernetes.namespace | default $.Release.Namespace | toString }}
+    {{- $name := printf "ringbolt-members-%v" $pool.discovery.kubernetes.service }}
+    {{- $_ := set $records $namespace (append (get $records $namespace | default list) $name | uniq) }}
+  {{- end }}
+{{- end }}
+{{- toJson $records }}
+{{- end }}
+
 {{/* A duration such as "1m 30s" in milliseconds. Takes the field's name and its value. */}}
 {{- define "ringbolt.milliseconds" -}}
 {{- $text := last . | toString | nospace }}

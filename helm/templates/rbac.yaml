@@ -14,6 +14,15 @@ rules:
   - apiGroups: [discovery.k8s.io]
     resources: [endpointslices]
     verbs: [list, watch]
+  {{- with get (include "ringbolt.memberRecords" $ | fromJson) $namespace }}
+  - apiGroups: [""]
+    resources: [configmaps]
+    resourceNames: {{ toJson . }}
+    verbs: [get, create, patch]
+  - apiGroups: [apps]
+    resources: [statefulsets]
+    verbs: [get]
+  {{- end }}
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: RoleBinding

@@ -6,6 +6,7 @@ mod backoff;
 mod dns;
 #[cfg(feature = "kubernetes")]
 mod kubernetes;
+mod membership;
 mod report;
 
 use std::net::{IpAddr, SocketAddr};
@@ -13,16 +14,24 @@ use std::time::Duration;
 
 use tokio::sync::watch::Receiver;
 
+pub(crate) use self::membership::{Membership, Nominations};
 pub(crate) use self::report::Report;
 use self::report::Reporter;
-use crate::config::Provider;
+use crate::config::{Identity, Provider};
 
 /// Where to look.
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) enum Source {
     /// The distinct host names of a pool's static addresses. Never empty.
     Hosts(Vec<String>),
-    Provider(Provider),
+    Provider(Provider, Option<Holding>),
+}
+
+/// How a pool holds keys for a backend that is away, as `wait` and `reject` pools do.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct Holding {
+    pub(crate) identity: Identity,
+    pub(crate) forget_after: Duration,
 }
 
 /// Follows `source` until every receiver is dropped.
@@ -49,13 +58,13 @@ pub(crate) fn watch(pool: &str, source: Source) -> Receiver<Report> {
 async fn follow(source: Source, reporter: &Reporter) {
     match source {
         Source::Hosts(names) => dns::follow_hosts(&names, reporter).await,
-        Source::Provider(Provider::Dns(settings)) => dns::follow(&settings, reporter).await,
+        Source::Provider(Provider::Dns(settings), _) => dns::follow(&settings, reporter).await,
         #[cfg(feature = "kubernetes")]
-        Source::Provider(Provider::Kubernetes(settings)) => {
-            kubernetes::follow(&settings, reporter).await;
+        Source::Provider(Provider::Kubernetes(settings), holding) => {
+            kubernetes::follow(&settings, holding, reporter).await;
         }
         #[cfg(not(feature = "kubernetes"))]
-        Source::Provider(Provider::Kubernetes(_)) => {
+        Source::Provider(Provider::Kubernetes(_), _) => {
             reporter.fail("this binary was built without the `kubernetes` feature".into());
         }
     }
@@ -70,15 +79,28 @@ pub(crate) struct Found {
     pub(crate) host: String,
     /// Zero for [`Source::Hosts`].
     pub(crate) port: u16,
-    /// IPv4 before IPv6, each in ascending order. Empty only for one of [`Source::Hosts`] that has
-    /// no records; one that has had no answer is not found at all.
+    /// IPv4 before IPv6, each in ascending order. Empty for an SRV target with no known address, and
+    /// for one of [`Source::Hosts`] that has no records; one that has had no answer is not found at all.
     pub(crate) ips: Vec<IpAddr>,
     pub(crate) weight: f64,
     pub(crate) zone: Option<String>,
     pub(crate) condition: Condition,
+    pub(crate) membership: Membership,
 }
 
 impl Found {
+    /// Its name on the ring.
+    pub(crate) fn name_by(&self, identity: Identity) -> String {
+        match (identity, self.socket()) {
+            (Identity::Address, Some(socket)) => socket.to_string(),
+            _ => self.name.clone(),
+        }
+    }
+
+    fn socket(&self) -> Option<SocketAddr> {
+        Some(SocketAddr::new(*self.ips.first()?, self.port))
+    }
+
     /// A ready backend of which only the address is known.
     fn at(ip: IpAddr, port: u16) -> Self {
         Self {
@@ -97,6 +119,7 @@ impl Found {
             weight: 1.0,
             zone: None,
             condition: Condition::Ready,
+            membership: Membership::Unrecorded,
         }
     }
 }
@@ -108,6 +131,8 @@ pub(crate) enum Condition {
     NotReady,
     /// Terminating, but still serving.
     Terminating,
+    /// No longer listed, but still a member.
+    Gone,
 }
 
 /// Whether text from a source is fit to name a backend or a zone.

@@ -82,6 +82,17 @@ impl Reporter {
         });
     }
 
+    #[cfg(feature = "kubernetes")]
+    pub(super) fn pool(&self) -> &str {
+        &self.pool
+    }
+
+    /// Logs a fault that leaves the set current.
+    #[cfg(feature = "kubernetes")]
+    pub(super) fn warn(&self, text: &str) {
+        warn!(pool = self.pool, "{}", one_line(text));
+    }
+
     pub(super) fn fail(&self, error: String) {
         self.update(Update {
             health: Health::Bad(error),

@@ -10,7 +10,7 @@ use ahash::AHashMap;
 use tokio::sync::mpsc;
 
 use super::entry::{Entry, Probed};
-use super::listing::{Listed, Presence};
+use super::listing::Listed;
 use crate::balance::Status;
 use crate::config::{self, Identity, Provider};
 use crate::discovery::MAX_MEMBERS;
@@ -52,6 +52,10 @@ impl Roster {
             .drain(..)
             .map(|entry| (entry.backend.name.clone(), entry))
             .collect();
+        let listed_by = (config.discovery.as_ref())
+            .map(|discovery| (discovery.provider.clone(), discovery.identity));
+        // The cluster's record says itself which of its members are still awaited.
+        let is_recorded = listing.iter().all(Listed::is_recorded);
         for mut listed in listing {
             let mut entry = match known.remove(listed.member.name.as_str()) {
                 Some(mut entry) => {
@@ -61,14 +65,13 @@ impl Roster {
                 }
                 None => Entry::new(listed, transport, in_flight),
             };
-            entry.has_joined |= config.discovery.is_none();
+            entry.has_joined |= (entry.listed).joins_unseen(config, listed_by != self.listed_by);
             self.entries.push(entry);
         }
-        let listed_by = (config.discovery.as_ref())
-            .map(|discovery| (discovery.provider.clone(), discovery.identity));
         if listed_by.is_some() {
             // What only an earlier source named was removed by the operator, and will not be back.
             if listed_by == self.listed_by {
+                known.retain(|_, entry| !(is_recorded && entry.listed.is_recorded()));
                 self.remember(known.into_values(), now);
             }
             self.entries
@@ -167,9 +170,8 @@ impl Roster {
                     _ => "it does not answer its probes".into(),
                 };
             }
-            // A pod that is stopping was ready once, whether or not this process saw it so.
-            entry.has_joined |=
-                entry.status() == Status::Up || entry.listed.presence == Presence::Terminating;
+            entry.has_joined =
+                (entry.listed).is_member(entry.has_joined, entry.status() == Status::Up);
         }
     }
 
@@ -183,11 +185,13 @@ impl Roster {
             .min()
     }
 
-    /// Whether any backend's first probe is still under way.
+    /// Whether any backend's first probe, or its entry in the cluster's record, is still under way.
     pub(super) fn is_undecided(&self) -> bool {
-        self.entries
-            .iter()
-            .any(|entry| matches!(entry.status(), Status::New | Status::Readdressed))
+        self.entries.iter().any(|entry| match entry.status() {
+            Status::New | Status::Readdressed => true,
+            Status::Up => entry.listed.is_candidate(),
+            Status::Down => false,
+        })
     }
 
     pub(super) fn ring_members(&self) -> Vec<ring::Member> {

@@ -78,11 +78,14 @@ def test_config_passes_through_unchanged(helm):
     assert "max_keys: 20000000\n" in rendered.one("ConfigMap", "ringbolt")["data"]["ringbolt.yaml"]
 
 
-def test_roles_grant_list_and_watch_only_where_pools_discover():
+def test_roles_grant_only_what_the_pools_of_each_namespace_need():
     release = render(values("everything"))
     rules = [{"apiGroups": ["discovery.k8s.io"], "resources": ["endpointslices"], "verbs": ["list", "watch"]}]
+    record = {"apiGroups": [""], "resources": ["configmaps"], "resourceNames": ["ringbolt-members-rooms"]}
+    sets = {"apiGroups": ["apps"], "resources": ["statefulsets"], "verbs": ["get"]}
+    games = [*rules, record | {"verbs": ["get", "create", "patch"]}, sets]
     roles = {role["metadata"]["namespace"]: role for role in release.all("Role")}
-    assert {namespace: role["rules"] for namespace, role in roles.items()} == {"games": rules, "shop": rules}
+    assert {namespace: role["rules"] for namespace, role in roles.items()} == {"games": games, "shop": rules}
     account = {"kind": "ServiceAccount", "name": release.pod["spec"]["serviceAccountName"], "namespace": "shop"}
     assert release.one("ServiceAccount", account["name"])
     for binding in release.all("RoleBinding"):

@@ -343,3 +343,50 @@ pools:
     dns.serve(&[record("app", &backend)]).await;
     eventually("the name works", async || status("/missing").await == 200).await;
 }
+
+#[tokio::test]
+#[ignore = "needs dnsmasq"]
+async fn a_balancer_that_starts_while_a_listed_backend_is_away_holds_its_keys_too() {
+    let mut backends = hosts(3).await;
+    let mut dns = Dnsmasq::start(&service(&backends)).await;
+    let configs = [
+        discovering(&by_srv(&dns, "empty_grace: 0s"), "on_failure: reject"),
+        pool(&backends, "on_failure: reject"),
+    ];
+    let mut older = Vec::new();
+    for config in &configs {
+        let ringbolt = Ringbolt::start(config).await;
+        eventually("all are up", async || {
+            ringbolt.metric("backend_up", &[]).await == 3.0
+        })
+        .await;
+        older.push(ringbolt);
+    }
+
+    // One has died, and one is a target that has lost its address.
+    backends[0].kill().await;
+    backends[1].kill().await;
+    let mut records = service(&backends);
+    records.retain(|line| *line != record("app-1", &backends[1]));
+    dns.serve(&records).await;
+    for (config, older) in configs.iter().zip(&older) {
+        let newer = Ringbolt::start(config).await;
+        for ringbolt in [older, &newer] {
+            ringbolt.metric_becomes("backend_up", &[], 1.0).await;
+        }
+        assert_eq!(members(&newer).await, members(older).await);
+        assert_eq!(members(&newer).await.len(), 3);
+    }
+}
+
+#[tokio::test]
+#[ignore = "needs dnsmasq"]
+async fn a_new_record_takes_no_keys_of_a_reject_pool_before_it_is_up() {
+    let mut backends = hosts(3).await;
+    backends[1].kill().await;
+    let mut dns = Dnsmasq::start(&service(&backends[..1])).await;
+    let ringbolt = Ringbolt::start(&discovering(&by_srv(&dns, ""), "on_failure: reject")).await;
+    members_become(&ringbolt, targets(&backends[..1])).await;
+    dns.serve(&service(&backends)).await;
+    members_become(&ringbolt, ["app-0.cluster.local", "app-2.cluster.local"]).await;
+}

@@ -60,16 +60,17 @@ impl Service {
             let has_one_port = of_host.iter().all(|target| target.port == of_host[0].port);
             for Target { host, port, weight } in of_host {
                 let backend = self.hosts.get(host).and_then(|host| host.found(*port));
-                let Some(mut backend) = backend.filter(|backend| !backend.ips.is_empty()) else {
-                    continue;
-                };
+                let mut backend = backend.unwrap_or_else(|| Found::host(host, *port, Vec::new()));
                 backend.host = host.trim_end_matches('.').to_owned();
                 backend.name = match has_one_port {
                     true => backend.host.clone(),
                     false => format!("{}:{port}", backend.host),
                 };
                 if !is_name(&backend.name) {
-                    backend.name = Found::at(backend.ips[0], *port).name;
+                    let Some(socket) = backend.socket() else {
+                        continue;
+                    };
+                    backend.name = socket.to_string();
                 }
                 if let Some(heaviest @ 1..) = heaviest.filter(|_| self.use_weights) {
                     backend.weight = (f64::from(*weight) / f64::from(heaviest)).max(LIGHTEST);

@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 
 use k8s_openapi::api::discovery::v1::{Endpoint, EndpointPort, EndpointSlice};
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::OwnerReference;
 
 use crate::discovery::report::too_many;
 use crate::discovery::{Condition, Found, MAX_MEMBERS, is_name};
@@ -12,6 +13,7 @@ pub(super) struct Slices {
     /// The `port` setting: a name or a number.
     port: Option<String>,
     by_name: BTreeMap<String, Slice>,
+    service: Option<OwnerReference>,
 }
 
 impl Slices {
@@ -19,11 +21,14 @@ impl Slices {
         Self {
             port: port.map(str::to_owned),
             by_name: BTreeMap::new(),
+            service: None,
         }
     }
 
     pub(super) fn insert(&mut self, mut slice: EndpointSlice) -> Result<(), String> {
         let name = slice.metadata.name.take().unwrap_or_default();
+        let mut owners = slice.metadata.owner_references.take().into_iter().flatten();
+        self.service = (owners.find(|owner| owner.kind == "Service")).or(self.service.take());
         let slice = Slice::read(slice, self.port.as_deref());
         self.by_name.insert(name, slice);
         let size = |slice: &Slice| slice.sightings.len().max(1);
@@ -40,6 +45,15 @@ impl Slices {
 
     pub(super) fn is_empty(&self) -> bool {
         self.by_name.is_empty()
+    }
+
+    /// The Service as an owner that neither controls nor waits for what it owns.
+    pub(super) fn service(&self) -> Option<OwnerReference> {
+        Some(OwnerReference {
+            controller: None,
+            block_owner_deletion: None,
+            ..self.service.clone()?
+        })
     }
 
     /// The error completes a sentence that starts with the Service.
