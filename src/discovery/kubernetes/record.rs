@@ -179,7 +179,8 @@ impl<'a> Record<'a> {
 
     /// Applies an empty ConfigMap: RBAC can limit that to one name, which it cannot for a POST.
     async fn create(&self, api: &Api<ConfigMap>) -> Result<ConfigMap, Fault> {
-        let metadata = json!({"ownerReferences": Vec::from_iter(self.service.lock().clone())});
+        let owners = Vec::from_iter(self.service.lock().clone());
+        let metadata = json!({"name": self.name, "ownerReferences": owners});
         let empty = json!({"apiVersion": "v1", "kind": "ConfigMap", "metadata": metadata});
         let params = PatchParams::apply("ringbolt");
         let map = api.patch(&self.name, &params, &Patch::Apply(empty)).await?;
