@@ -4,6 +4,7 @@ mod backend;
 mod backups;
 mod handoff;
 mod load;
+mod peers;
 mod pick;
 mod queue;
 
@@ -20,6 +21,7 @@ use self::backups::Backups;
 use self::handoff::Past;
 pub(crate) use self::handoff::previous_backend_header;
 pub(crate) use self::load::Load;
+pub(crate) use self::peers::PeerLoads;
 pub(crate) use self::pick::{Ask, Obstacle, Pick, Reason, Refusal};
 pub(crate) use self::queue::{Place, Queue};
 use crate::config::{self, BoundedLoad, State, WhenAllDown};
@@ -246,6 +248,15 @@ impl Snapshot {
         self.by_name.get(name).copied()
     }
 
+    pub(crate) fn member(&self, name: &str) -> Option<&Member> {
+        self.index_of(name).map(|index| &self.members[index])
+    }
+
+    /// A usable member's part of the pool's load.
+    pub(crate) fn share(&self, index: usize) -> f64 {
+        self.shares[index]
+    }
+
     /// The ring that picks walk.
     pub(crate) fn live_ring(&self) -> &Arc<Ring> {
         self.rebuilt.as_ref().unwrap_or(&self.ring)
@@ -271,22 +282,30 @@ impl Snapshot {
 
     /// The count of requests in flight at which a member takes no more, if loads are bounded.
     pub(crate) fn cap(&self, index: usize) -> Option<u32> {
-        self.cap_for(index, false)
+        self.cap_for(index, false, None)
     }
 
-    fn cap_for(&self, index: usize, is_hot: bool) -> Option<u32> {
+    /// As [`Self::cap`], for this balancer's requests, given those of its `peers`.
+    fn cap_for(&self, index: usize, is_hot: bool, peers: Option<&PeerLoads>) -> Option<u32> {
         let BoundedLoad {
             factor,
             headroom,
             hot_headroom,
         } = self.bound?;
         let headroom = hot_headroom.filter(|_| is_hot).unwrap_or(headroom);
-        let with_this_one = f64::from(self.in_flight.load(Ordering::Relaxed)) + 1.0;
-        // Without the nudge, a product that should be whole could round up past it.
-        let fair = (factor * self.shares[index] * with_this_one - 1e-9)
-            .ceil()
-            .max(1.0);
-        let cap = (fair as u32).saturating_add(headroom);
+        let bound = |in_flight: u32, headroom: f64| {
+            // Without the nudge, a product that should be whole could round up past it.
+            let fair = factor * self.shares[index] * (f64::from(in_flight) + 1.0) - 1e-9;
+            ((fair + headroom.fract()).ceil().max(1.0) + headroom.trunc()) as u32
+        };
+        let (own, headroom) = (self.in_flight.load(Ordering::Relaxed), f64::from(headroom));
+        let cap = match peers.filter(|peers| peers.balancers > 0) {
+            None => bound(own, headroom),
+            // Reports come late, so each balancer also keeps to its own part of the headroom.
+            Some(peers) => bound(own.saturating_add(peers.total), headroom)
+                .saturating_sub(peers.on(&self.members[index].backend.name))
+                .min(bound(own, headroom / f64::from(peers.balancers + 1))),
+        };
         Some((self.config.max_in_flight).map_or(cap, |max| cap.min(max.get())))
     }
 }

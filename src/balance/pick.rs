@@ -11,7 +11,7 @@ use std::time::Instant;
 
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::{Backend, Choice, Snapshot, Status};
+use super::{Backend, Choice, PeerLoads, Snapshot, Status};
 use crate::config::{OnFailure, State};
 use crate::ring::Position;
 
@@ -26,6 +26,8 @@ pub(crate) struct Ask<'a> {
     pub(crate) is_hot: bool,
     /// A backend on which it has been given a place. It is taken if the request could spill there.
     pub(crate) offer: Option<&'a Arc<Backend>>,
+    /// For a new pin: the load that other balancers add.
+    pub(crate) peers: Option<&'a PeerLoads>,
     pub(crate) now: Instant,
 }
 
@@ -76,6 +78,12 @@ pub(crate) enum Refusal {
     /// The answer hangs on a probe or a look-up that is under way.
     Undecided,
     StoreAway,
+    /// The store has lost its pins, and balancers are writing them back.
+    Recovering,
+    /// The key's owner is out of reach, and other balancers have yet to say whether it is down.
+    Disputed,
+    /// They have said that it is not.
+    OwnerUnreachable,
 }
 
 impl Ask<'_> {
@@ -86,6 +94,7 @@ impl Ask<'_> {
             may_spill: true,
             is_hot: false,
             offer: None,
+            peers: None,
             now,
         }
     }
@@ -258,7 +267,7 @@ impl Snapshot {
             .map(|home| &*self.members[home].backend)
     }
 
-    pub(crate) fn count_spill(&self, pick: &Pick) {
+    fn count_spill(&self, pick: &Pick) {
         if let Some(busy) = pick.spilled_from.filter(|&busy| busy != pick.member) {
             self.members[busy].backend.spills.fetch_add(1, Relaxed);
         }
@@ -273,7 +282,7 @@ impl Snapshot {
             |obstacle| list().filter(move |&index| self.obstacle(index, ask) == obstacle);
         let mut lightest = None;
         for index in candidates(None).take(SAMPLE) {
-            lightest = Some(self.lighter(lightest, index));
+            lightest = Some(self.lighter(lightest, index, ask));
             if self.members[index].backend.in_flight.load(Relaxed) == 0 {
                 break;
             }
@@ -312,7 +321,7 @@ impl Snapshot {
         for index in list {
             home.get_or_insert(index);
             let cap = self
-                .cap_for(index, ask.is_hot)
+                .cap_for(index, ask.is_hot, ask.peers)
                 .filter(|_| ask.may_spill)
                 .unwrap_or(u32::MAX);
             // With an offer, every other backend counts as full: its places may be spoken for.
@@ -346,7 +355,7 @@ impl Snapshot {
                 }
                 Obstacle::Full => {
                     spilled_from = spilled_from.or(Some(index));
-                    lightest = Some(self.lighter(lightest, index));
+                    lightest = Some(self.lighter(lightest, index, ask));
                 }
                 Obstacle::Down | Obstacle::Disabled | Obstacle::Failed | Obstacle::Draining => {}
             }
@@ -394,9 +403,11 @@ impl Snapshot {
         elapsed >= period || moment() < elapsed.div_duration_f64(period)
     }
 
-    fn lighter(&self, best: Option<usize>, other: usize) -> usize {
+    fn lighter(&self, best: Option<usize>, other: usize, ask: &Ask<'_>) -> usize {
         let load = |index: usize| {
-            f64::from(self.members[index].backend.in_flight.load(Relaxed)) / self.shares[index]
+            let backend = &self.members[index].backend;
+            let elsewhere = ask.peers.map_or(0, |peers| peers.on(&backend.name));
+            (f64::from(backend.in_flight.load(Relaxed)) + f64::from(elsewhere)) / self.shares[index]
         };
         best.filter(|&best| load(best) <= load(other))
             .unwrap_or(other)

@@ -124,7 +124,7 @@ fn write_pool(out: &mut impl Write, name: &str, pool: &PoolView) -> io::Result<(
         writeln!(out, "{}", cells.collect::<String>().trim_end())?;
     }
     if (pool.backends.iter()).any(|backend| !backend.overridden.is_empty()) {
-        writeln!(out, "  * overridden in this process")?;
+        writeln!(out, "  * overridden through the API")?;
     }
     Ok(())
 }

@@ -6,7 +6,7 @@ use schemars::JsonSchema;
 use serde::de::Error;
 use serde::{Deserialize, Deserializer};
 
-use super::forms::{OneOrList, Short};
+use super::forms::{OneOrList, Short, Switch};
 use super::key::Pattern;
 use super::store::Store;
 use super::values::{CookieName, Header, Method, Span, Timeout};
@@ -28,8 +28,18 @@ pub(crate) struct Affinity {
     pub(crate) release: Option<Release>,
     /// Shares pins through Redis or Valkey: a URL, or a map with `url`. Default: this process's memory.
     pub(crate) store: Option<Short<Store>>,
-    /// What a key with no cached pin gets while the store is away. Default `home`, or `reject` in `wait` and `reject` pools.
+    /// What a key with no cached pin gets while the store is away. Default `home`, or `reject` with `fencing` and in `wait` and `reject` pools.
     pub(super) on_store_failure: Option<OnStoreFailure>,
+    /// Sends `Ringbolt-Epoch`, a number that rises whenever the key gets another backend. Default `false`.
+    pub(crate) fencing: bool,
+    /// Moves live keys off backends that hold more than their share. `rebalance: true` takes every default. Default off.
+    rebalance: Switch<Rebalance>,
+}
+
+impl Affinity {
+    pub(crate) fn rebalance(&self) -> Option<&Rebalance> {
+        self.rebalance.on()
+    }
 }
 
 impl Default for Affinity {
@@ -42,6 +52,8 @@ impl Default for Affinity {
             release: None,
             store: None,
             on_store_failure: None,
+            fencing: false,
+            rebalance: Switch::Unset,
         }
     }
 }
@@ -58,6 +70,32 @@ pub(crate) enum OnStoreFailure {
 pub(crate) struct Release {
     /// A 2xx answer to one of these methods ends the key's pin.
     pub(crate) methods: Vec<Method>,
+}
+
+#[derive(Clone, Debug, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct Rebalance {
+    /// Keys leave a backend whose load is over this many times its share. Above 1. Default `1.1`.
+    #[serde(deserialize_with = "above_one")]
+    pub(crate) above: f64,
+    /// The most keys that move in a second, over all balancers. Default `10`.
+    pub(crate) rate: NonZeroU32,
+}
+
+impl Default for Rebalance {
+    fn default() -> Self {
+        Self {
+            above: 1.1,
+            rate: const { NonZeroU32::new(10).unwrap() },
+        }
+    }
+}
+
+fn above_one<'de, D: Deserializer<'de>>(deserializer: D) -> Result<f64, D::Error> {
+    match f64::deserialize(deserializer)? {
+        above if above > 1.0 && above.is_finite() => Ok(above),
+        _ => Err(D::Error::custom("must be above 1, such as 1.1")),
+    }
 }
 
 #[derive(Deserialize, JsonSchema)]

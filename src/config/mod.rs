@@ -38,7 +38,7 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 pub(crate) use self::address::Address;
-pub(crate) use self::affinity::{Affinity, OnStoreFailure};
+pub(crate) use self::affinity::{Affinity, OnStoreFailure, Rebalance};
 pub(crate) use self::backend::State;
 pub(crate) use self::cookie::SameSite;
 #[cfg(feature = "kubernetes")]

@@ -140,8 +140,10 @@ impl Pool {
             .affinity()
             .and_then(|affinity| affinity.on_store_failure);
         chosen.unwrap_or(match self.on_failure {
-            OnFailure::Next => OnStoreFailure::Home,
-            OnFailure::Wait | OnFailure::Reject => OnStoreFailure::Reject,
+            OnFailure::Next if !self.affinity().is_some_and(|it| it.fencing) => {
+                OnStoreFailure::Home
+            }
+            _ => OnStoreFailure::Reject,
         })
     }
 

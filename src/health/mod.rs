@@ -10,7 +10,7 @@ mod probe;
 
 use std::time::{Duration, Instant};
 
-pub(crate) use self::monitor::{Finding, Monitor};
+pub(crate) use self::monitor::{Finding, Monitor, is_serving};
 pub(crate) use self::probe::{Miss, Pass};
 use crate::balance::Status;
 use crate::config::HealthCheck;

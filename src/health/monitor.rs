@@ -131,6 +131,33 @@ impl Monitor {
     }
 }
 
+/// One look at a backend that another balancer cannot use: whether it passes the pool's probe, if
+/// there is one, and its server answers. If not, its own monitor looks into it too.
+pub(crate) async fn is_serving(endpoint: &Arc<Endpoint>, check: Option<&HealthCheck>) -> bool {
+    let limit = *check.cloned().unwrap_or_default().timeout;
+    let look = async {
+        if let Some(check) = check {
+            let port = check.port.map(|port| endpoint.on_port(port.get()));
+            probe::probe(port.as_ref().unwrap_or(endpoint), check, limit).await?;
+        }
+        match check.is_some_and(reaches_server) {
+            true => Ok(()),
+            false => match probe::any_answer(endpoint, limit).await {
+                Err(Miss::Wrong(_) | Miss::Closed(_)) => Ok(()),
+                answer => answer,
+            },
+        }
+    };
+    let is_serving = matches!(
+        timeout(limit, look).await,
+        Ok(Ok(()) | Err(Miss::Inconclusive))
+    );
+    if !is_serving {
+        endpoint.vitals.suspect();
+    }
+    is_serving
+}
+
 /// Whether a probe shows that the server which takes the requests is running. The kernel accepts
 /// connections for one that is frozen.
 fn reaches_server(check: &HealthCheck) -> bool {

@@ -17,7 +17,7 @@ pub(super) const OWN_CODES: &[u16] = &[400, 404, 408, 413, 499, 502, 503, 504];
 
 pub(super) const RETRIES: &[&str] = &["connect", "reset", "stale_connection", "status", "fallback"];
 
-pub(super) const PIN_MOVES: &[&str] = &["failure", "drain", "removed", "store"];
+pub(super) const PIN_MOVES: &[&str] = &["failure", "drain", "removed", "rebalance", "store"];
 
 pub(super) const REFUSALS: &[&str] = &[
     "too_many_connections",
@@ -42,6 +42,7 @@ pub(super) const ERRORS: &[&str] = &[
     "backend_down",
     "all_down",
     "owner_down",
+    "owner_unreachable",
     "too_many_waiting",
     "queue_timeout",
     "too_many_connections",

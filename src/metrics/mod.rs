@@ -210,7 +210,8 @@ fn pins(out: &mut Families, pool: &Pool) {
     let (labels, Some(pins)) = ([("pool", &*pool.live.name)], &pool.pins) else {
         return;
     };
-    for (reason, count) in from_zero(PIN_MOVES, &pins.moves.lock()) {
+    let (moves, refused) = pins.counts();
+    for (reason, count) in from_zero(PIN_MOVES, &moves) {
         out.counter("pin_moves_total", "Pins that went to another backend.")
             .add(&[labels[0], ("reason", reason)], count as f64);
     }
@@ -218,7 +219,7 @@ fn pins(out: &mut Families, pool: &Pool) {
         "pins_refused_total",
         "Requests left unpinned because the table was full.",
     )
-    .add(&labels, pins.refused.load(Relaxed) as f64);
+    .add(&labels, refused as f64);
     if let Some((is_up, errors)) = pins.store_health() {
         out.gauge("store_up", "Whether the store of pins answers.")
             .add(&labels, is_up);

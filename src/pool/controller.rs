@@ -98,6 +98,7 @@ impl Controller {
                     true
                 }
                 () = live.struck.notified() => self.roster.eject_struck(&self.config, Instant::now()),
+                () = fleet_changed(self.pins.as_deref()) => true,
                 () = reached(due) => true,
             };
             if has_changed {
@@ -128,7 +129,12 @@ impl Controller {
                 steering,
                 done,
             } => match self.steer(&backend, steering) {
-                Ok(()) => self.unanswered.push(done),
+                Ok(()) => {
+                    self.pins
+                        .iter()
+                        .for_each(|pins| pins.steer(&backend, steering));
+                    self.unanswered.push(done);
+                }
                 Err(error) => {
                     let _ = done.send(Err(error));
                     return false;
@@ -177,6 +183,13 @@ impl Controller {
         for member in &members {
             let entry = self.roster.get_mut(&member.name);
             if entry.is_some_and(|entry| entry.overridden.weight.take().is_some()) {
+                let cleared = Steering {
+                    state: None,
+                    weight: Some(None),
+                };
+                self.pins
+                    .iter()
+                    .for_each(|pins| pins.steer(&member.name, cleared));
                 let event = Event::warning("weight override cleared").cause(&error);
                 self.events
                     .record(event.pool(&self.live.name).backend(&member.name));
@@ -203,6 +216,27 @@ impl Controller {
         Ok(())
     }
 
+    /// Takes over what has been set through any balancer. Returns its revision.
+    fn adopt_overrides(&mut self) -> u64 {
+        let (overrides, revision) = self
+            .pins
+            .as_ref()
+            .map(|pins| pins.overrides())
+            .unwrap_or_default();
+        for (name, wanted) in overrides {
+            let Some(entry) = self.roster.get_mut(&name) else {
+                continue;
+            };
+            entry.overridden.state = wanted.state;
+            if entry.overridden.weight != wanted.weight {
+                let (state, weight) = (None, Some(wanted.weight));
+                // One that makes no ring of this balancer's list is tried again with the next list.
+                let _ = self.steer(&name, Steering { state, weight });
+            }
+        }
+        revision
+    }
+
     /// Publishes what has changed, unless first probes are about to change it again. Returns when
     /// to look next.
     async fn settle(&mut self, now: Instant) -> Option<Instant> {
@@ -216,10 +250,13 @@ impl Controller {
             Duration::from_secs(10)
         };
         let give_up = *self.changed_at.get_or_insert(now) + patience;
-        if (self.roster.is_undecided() || !self.is_listed) && now < give_up {
+        let lacks_overrides =
+            !last.is_settled && self.pins.as_ref().is_some_and(|pins| !pins.is_settled());
+        if (self.roster.is_undecided() || !self.is_listed || lacks_overrides) && now < give_up {
             return Some(give_up);
         }
         self.changed_at = None;
+        let revision = self.adopt_overrides();
         let next = Arc::new(self.next_snapshot(&last, now).await);
         if let Some(pins) = &self.pins {
             let removed = last
@@ -229,6 +266,9 @@ impl Controller {
             removed.for_each(|member| pins.note_removed(&member.backend.name));
         }
         self.live.snapshot.store(next.clone());
+        self.pins
+            .iter()
+            .for_each(|pins| pins.overrides_applied(revision));
         self.live.changed.notify_waiters();
         // Only now, so that a request which gives up on a backend cannot pick it again.
         self.roster.publish_outages();
@@ -366,6 +406,13 @@ async fn changed(discovery: &mut Option<(Source, watch::Receiver<Report>)>) {
         return;
     }
     pending().await
+}
+
+async fn fleet_changed(pins: Option<&Pins>) {
+    match pins {
+        Some(pins) => pins.changed().await,
+        None => pending().await,
+    }
 }
 
 async fn reached(due: Option<Instant>) {

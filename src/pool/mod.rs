@@ -22,9 +22,10 @@ use tokio::sync::{Notify, mpsc, oneshot, watch};
 use self::controller::{Command, Controller};
 use self::traffic::Traffic;
 pub(crate) use self::traffic::{Flow, Presence};
+pub(crate) use crate::affinity::Steering;
 use crate::affinity::{Pins, StoreClient};
 use crate::balance::{Backend, Member, Queue, Snapshot};
-use crate::config::{self, Problem, State, problem};
+use crate::config::{self, Problem, problem};
 use crate::discovery::Report;
 use crate::events::Events;
 use crate::health::STRIKES;
@@ -67,13 +68,6 @@ pub(crate) struct Prepared {
     transport: Arc<Transport>,
     store: Option<StoreClient>,
     sticky: Option<StickyValues>,
-}
-
-/// An edit of a backend's override. `Some(None)` clears a field.
-#[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct Steering {
-    pub(crate) state: Option<Option<State>>,
-    pub(crate) weight: Option<Option<f64>>,
 }
 
 #[derive(Debug, thiserror::Error)]

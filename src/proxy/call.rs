@@ -31,6 +31,8 @@ pub(super) struct Call<'a> {
 pub(super) enum CallError {
     /// The backend failed, and the request is safe to send again.
     Repeatable(UpstreamError),
+    /// Its key moved before any of it was sent.
+    Moved,
     Final(Failure),
 }
 
@@ -65,9 +67,14 @@ impl Call<'_> {
             let connection = match pooled {
                 Some(connection) => connection,
                 None => {
-                    let opened = Box::pin(link.open(protocol, keep_alive, *timeouts.connect)).await;
+                    let mut opening = Box::pin(link.open(protocol, keep_alive, *timeouts.connect));
+                    let opened = poll_fn(|cx| match self.activity.poll_moved(cx) {
+                        Poll::Ready(()) => Poll::Ready(Err(CallError::Moved)),
+                        Poll::Pending => opening.as_mut().poll(cx).map(Ok),
+                    });
+                    let opened = opened.await;
                     self.activity.touch();
-                    opened.map_err(|error| self.judge(error))?
+                    opened?.map_err(|error| self.judge(error))?
                 }
             };
 

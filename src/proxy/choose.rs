@@ -1,23 +1,22 @@
 //! Getting a backend for a request, by pin or by ring, and waiting for one where the pool says so.
 
-use std::future::poll_fn;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
-use tokio::time::timeout_at;
+use tokio::time::{sleep_until, timeout_at};
 
 use super::exchange::Exchange;
-use super::headers::{self, HOME, PARTITION, PREVIOUS_BACKEND, REPLICAS};
+use super::headers::{self, EPOCH, HOME, PARTITION, PREVIOUS_BACKEND, REPLICAS};
 use super::identity::Identity;
 use super::inbound::Inbound;
 use super::local::LocalPool;
 use super::login::Logins;
 use super::outbound::Notes;
 use super::{Failure, Proxy, session};
-use crate::affinity::{Answer, Detour, Digest, Gate, Held, Lifetime, Question};
+use crate::affinity::{Delay, Digest, Progress, Request};
 use crate::balance::{Ask, Backend, Choice, Reason, Refusal, Snapshot};
 use crate::config::OnFailure;
 use crate::ring::Position;
@@ -49,22 +48,6 @@ pub(super) struct Search<'a> {
     pub(super) offer: Option<Arc<Backend>>,
 }
 
-enum Setback {
-    Refused(Refusal),
-    Consult(Box<Question>),
-    /// The key has just moved there, and has yet to leave its old backend.
-    Early(Box<Target>, Box<Gate>),
-}
-
-impl From<Detour> for Setback {
-    fn from(detour: Detour) -> Self {
-        match detour {
-            Detour::Refused(refusal) => Self::Refused(refusal),
-            Detour::Consult(question) => Self::Consult(question),
-        }
-    }
-}
-
 impl Search<'_> {
     /// On success `exchange` holds the backend's load, and the key's pin if it has one.
     pub(super) async fn find(
@@ -72,9 +55,10 @@ impl Search<'_> {
         exchange: &mut Exchange,
         now: Instant,
     ) -> Result<Target, Failure> {
-        match self.attempt(exchange, now, None) {
+        let mut progress = None;
+        match self.attempt(exchange, now, &mut progress) {
             Ok(target) => Ok(target),
-            Err(setback) => Box::pin(self.persist(exchange, setback)).await,
+            Err(delay) => Box::pin(self.persist(exchange, delay, progress)).await,
         }
     }
 
@@ -101,51 +85,37 @@ impl Search<'_> {
     async fn persist(
         &mut self,
         exchange: &mut Exchange,
-        mut setback: Setback,
+        mut delay: Delay,
+        mut progress: Option<Box<Progress>>,
     ) -> Result<Target, Failure> {
-        // More rounds than this mean that balancers are moving the key back and forth.
-        const MAX_ROUNDS: u32 = 8;
-        let mut rounds = 0;
+        // More calls in a row, or a longer wait, mean that the key does not come to rest.
+        const MAX_CALLS: u32 = 8;
+        const LONGEST_MOVE: Duration = Duration::from_secs(10);
+        let (mut calls, mut deadline) = (0, None);
         loop {
-            let mut answer = None;
-            match setback {
-                Setback::Consult(_) | Setback::Early(..) if rounds == MAX_ROUNDS => {
-                    exchange.release();
-                    return Err(Failure::KeyMoved);
+            match (delay, &self.pool.pins) {
+                (Delay::Store(query), Some(pins)) if calls < MAX_CALLS => {
+                    pins.ask(*query, progress.get_or_insert_default()).await;
+                    calls += 1;
                 }
-                Setback::Consult(question) => {
-                    (answer, rounds) = (Some(question.ask().await), rounds + 1)
+                (Delay::Until(time), _) if time < *deadline.get_or_insert(time + LONGEST_MOVE) => {
+                    sleep_until(time.into()).await;
+                    calls = 0;
                 }
-                Setback::Early(target, gate) => {
-                    tokio::select! {
-                        biased;
-                        () = poll_fn(|cx| exchange.activity.poll_moved(cx)) => {}
-                        () = gate.opened() => {
-                            exchange.activity.touch();
-                            return Ok(*target);
-                        }
-                    }
-                    exchange.release();
-                    rounds += 1;
-                }
-                Setback::Refused(refusal) => {
-                    wait_out(
-                        refusal,
-                        &self.inbound.client.proxy,
-                        self.pool,
-                        exchange.started,
-                    )
-                    .await?;
-                    if refusal != Refusal::Undecided {
+                (Delay::Refused(refusal), _) => {
+                    let proxy = &self.inbound.client.proxy;
+                    wait_out(refusal, proxy, self.pool, exchange.started).await?;
+                    if !matches!(refusal, Refusal::Undecided | Refusal::Recovering) {
                         self.failed.clear();
                     }
-                    rounds = 0;
+                    (calls, deadline) = (0, None);
                 }
+                _ => return Err(Failure::KeyMoved),
             }
             exchange.activity.touch();
-            setback = match self.attempt(exchange, Instant::now(), answer) {
+            delay = match self.attempt(exchange, Instant::now(), &mut progress) {
                 Ok(target) => return Ok(target),
-                Err(setback) => setback,
+                Err(delay) => delay,
             };
         }
     }
@@ -167,8 +137,8 @@ impl Search<'_> {
         &self,
         exchange: &mut Exchange,
         now: Instant,
-        answer: Option<Box<Answer>>,
-    ) -> Result<Target, Setback> {
+        progress: &mut Option<Box<Progress>>,
+    ) -> Result<Target, Delay> {
         let mut cached = self.pool.snapshot();
         let snapshot = cached.load();
         let logins = &self.inbound.client.logins;
@@ -177,15 +147,14 @@ impl Search<'_> {
             failed: &self.failed,
             ..Ask::new(snapshot.ring.position(key), now)
         };
-        if let Some(choice) = self.named(snapshot).map_err(Setback::Refused)? {
+        if let Some(choice) = self.named(snapshot)? {
             (exchange.load, exchange.reason) = (Some(choice.load), Some(choice.reason));
             return Ok(Target::new(self.inbound, &choice.endpoint, Notes::new()));
         }
         let Some(key) = self.identity.key.as_deref() else {
             let ask = ask(&fastrand::u64(..).to_ne_bytes());
             let choice = (logged_in(snapshot, logins, &ask))
-                .map_or_else(|| snapshot.choose_least_loaded(&ask), Ok)
-                .map_err(Setback::Refused)?;
+                .map_or_else(|| snapshot.choose_least_loaded(&ask), Ok)?;
             let reason = match self.identity.named {
                 Some(_) => Reason::Failover,
                 None if self.pool.config.key.is_empty() => Reason::Load,
@@ -196,7 +165,7 @@ impl Search<'_> {
             return Ok(Target::new(self.inbound, &choice.endpoint, notes));
         };
 
-        let (ask, mut closed) = (ask(key), None);
+        let (ask, mut epoch) = (ask(key), None);
         let pins = self
             .pool
             .pins
@@ -212,29 +181,31 @@ impl Search<'_> {
                     is_hot,
                     ..ask
                 };
-                snapshot.choose(&ask).map_err(Setback::Refused)?
+                snapshot.choose(&ask)?
             }
             Some((pins, affinity)) => {
-                let lifetime = Lifetime::new(affinity, self.identity.is_issued);
-                let digest = Digest::of(snapshot.ring.hashed_part(key));
-                let (choice, held) = pins.route(snapshot, lifetime, digest, &ask, answer)?;
-                if let Some(Held { hold, cutoff, gate }) = held {
-                    (exchange.hold, closed) = (Some(hold), gate);
+                let request = Request {
+                    digest: Digest::of(snapshot.ring.hashed_part(key)),
+                    ask,
+                    affinity,
+                    is_issued: self.identity.is_issued,
+                };
+                let pinned = pins.route(snapshot, request, progress)?;
+                if let Some((hold, cutoff)) = pinned.hold {
+                    exchange.hold = Some(hold);
                     exchange.activity.watch(Some(cutoff));
                 }
-                choice
+                epoch = pinned.epoch;
+                pinned.choice
             }
         };
         let mut notes = placement_notes(snapshot, ask.position);
         notes.extend(session::readable_codings(self.inbound, self.pool, true));
         notes.extend(choice.home.map(|home| (HOME, home.header.clone())));
         notes.extend(choice.previous.map(|previous| (PREVIOUS_BACKEND, previous)));
+        notes.extend(epoch.map(|epoch| (EPOCH, epoch.into())));
         (exchange.load, exchange.reason) = (Some(choice.load), Some(choice.reason));
-        let target = Target::new(self.inbound, &choice.endpoint, notes);
-        match closed {
-            Some(gate) => Err(Setback::Early(Box::new(target), gate)),
-            None => Ok(target),
-        }
+        Ok(Target::new(self.inbound, &choice.endpoint, notes))
     }
 }
 
@@ -280,9 +251,9 @@ pub(super) async fn wait_out(
     /// A backend can come back before anyone has noticed that it went, and then no snapshot says so.
     const RETRY: Duration = Duration::from_millis(100);
     let is_worth_waiting = match refusal {
-        Refusal::Undecided => true,
+        Refusal::Undecided | Refusal::Recovering | Refusal::Disputed => true,
         Refusal::OwnerDown | Refusal::AllDown => pool.config.on_failure == OnFailure::Wait,
-        Refusal::StoreAway => false,
+        Refusal::StoreAway | Refusal::OwnerUnreachable => false,
     };
     let (now, deadline) = (Instant::now(), started + *pool.config.timeouts.wait);
     if !is_worth_waiting || now >= deadline {

@@ -24,6 +24,7 @@ pub(crate) enum Failure {
     BackendDown,
     AllDown,
     OwnerDown,
+    OwnerUnreachable,
     TooManyWaiting,
     QueueTimeout,
     TooManyConnections,
@@ -140,6 +141,7 @@ impl Failure {
             Self::BackendDown => (502, "backend_down", "destination_unavailable", "the backend went down before it had answered"),
             Self::AllDown => (503, "all_down", "destination_unavailable", "no backend is available"),
             Self::OwnerDown => (503, "owner_down", "destination_unavailable", "the backend that owns this key is down"),
+            Self::OwnerUnreachable => (503, "owner_unreachable", "destination_unavailable", "this balancer cannot reach the backend that owns this key, and others can"),
             Self::TooManyWaiting => (503, "too_many_waiting", "destination_unavailable", "too many requests are waiting for a backend"),
             Self::QueueTimeout => (503, "queue_timeout", "connection_limit_reached", "the backend stayed full for too long"),
             Self::TooManyConnections => (503, "too_many_connections", "connection_limit_reached", "the balancer has too many connections"),
@@ -183,7 +185,8 @@ impl From<Refusal> for Failure {
         match refusal {
             Refusal::AllDown | Refusal::Undecided => Self::AllDown,
             Refusal::OwnerDown => Self::OwnerDown,
-            Refusal::StoreAway => Self::StoreAway,
+            Refusal::Disputed | Refusal::OwnerUnreachable => Self::OwnerUnreachable,
+            Refusal::StoreAway | Refusal::Recovering => Self::StoreAway,
         }
     }
 }

@@ -59,6 +59,11 @@ pub(super) async fn send(
             }
             Ok(response) => return call.accept(response),
             Err(CallError::Final(failure)) => return Err(failure),
+            Err(CallError::Moved) => {
+                exchange.release();
+                now = Instant::now();
+                continue;
+            }
             Err(CallError::Repeatable(error)) => error,
         };
 

@@ -16,6 +16,7 @@ names! {
     KEEP_ALIVE = "keep-alive",
     PROXY_STATUS = "proxy-status",
     BACKEND = "ringbolt-backend",
+    EPOCH = "ringbolt-epoch",
     HOME = "ringbolt-home",
     PARTITION = "ringbolt-partition",
     PREVIOUS_BACKEND = "ringbolt-previous-backend",

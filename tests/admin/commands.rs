@@ -28,7 +28,7 @@ async fn status_shows_each_backend_and_marks_overrides() {
         ["a", "127.0.0.1:1", "active", "up", "3*", &share]
     );
     assert_eq!(cells("b")[2], "disabled");
-    assert!(text.contains("* overridden in this process"), "{text}");
+    assert!(text.contains("* overridden through the API"), "{text}");
     run("status --pool other", &[&ringbolt])
         .fails("no pool is called `other`")
         .await;

@@ -182,12 +182,11 @@ async fn every_balancer_keeps_a_learned_id_and_drops_a_released_one() {
         eventually("it is back", async || call(ringbolt, "id").await == maker).await;
     }
 
-    // A renewal that crosses a release brings the pin back, until it has been idle.
+    let request = http::Request::delete("/").header("mcp-session-id", "id");
+    send(one.address, request.body(full("")).unwrap())
+        .await
+        .unwrap();
     eventually("the pin is gone", async || {
-        let request = http::Request::delete("/").header("mcp-session-id", "id");
-        send(one.address, request.body(full("")).unwrap())
-            .await
-            .unwrap();
         redis.pin("id").await.is_none() && other.metric("backend_pins", &[]).await == 0.0
     })
     .await;

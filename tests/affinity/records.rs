@@ -46,10 +46,13 @@ async fn a_pin_is_written_as_version_1() {
     );
     assert_eq!(
         fields,
-        ["1", "app-0", &address, &address, fields[4], "", "", ""]
+        [
+            "1", "app-0", &address, &address, fields[4], "", "", "", "", fields[9]
+        ]
     );
     let now = std::time::UNIX_EPOCH.elapsed().unwrap().as_secs();
     assert!(now.abs_diff(fields[4].parse::<u64>().unwrap() / 1000) < 60);
+    assert!(now.abs_diff(fields[9].parse::<u64>().unwrap() / 1_000_000) < 60);
     assert!((540..=604).contains(&redis.run::<u64>(&["TTL", &stored_name("room")]).await));
 }
 

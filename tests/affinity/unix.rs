@@ -22,5 +22,12 @@ async fn a_pin_to_a_socket_is_version_1_and_is_followed_only_by_name() {
     let neighbour = start(&[entry("state: drain"), other.entry("")]).await;
     assert_eq!(owner(&neighbour, "room").await, "app");
     let stranger = start(&[other.entry("")]).await;
+    let reply = get_key(stranger.address, "room").await;
+    assert_eq!(reply.failure(), (503, "owner_unreachable"));
+    drop((maker, neighbour));
+    eventually("nobody else lists it", async || {
+        get_key(stranger.address, "room").await.status == 200
+    })
+    .await;
     assert_eq!(owner(&stranger, "room").await, "other");
 }

@@ -172,6 +172,10 @@ impl Case<'_> {
                     && waited >= OWNER_WAIT
                     && (self.ailed(home, Ailment::is_failure) || self.stalled())
             }
+            // Its backend came back between this balancer's look at it and the other's.
+            (503, "owner_unreachable") => {
+                self.call.pool.pins() && (self.ailed(None, Ailment::moves_pins) || self.stalled())
+            }
             (503, "key_moved") => {
                 let is_unseen = self.visits.is_empty() && self.call.pool.pins();
                 self.any_visit(|visit| self.key_may_move(visit.backend))

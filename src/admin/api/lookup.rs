@@ -10,7 +10,7 @@ use crate::admin::Lane;
 use crate::admin::reply::{Rejection, Reply, json};
 use crate::affinity::Digest;
 use crate::balance::{Ask, Obstacle, Reason, Refusal, Snapshot};
-use crate::config::{OnFailure, OnStoreFailure};
+use crate::config::{OnFailure, OnStoreFailure, State};
 use crate::pool::Pool;
 use crate::running::Generation;
 
@@ -113,11 +113,20 @@ impl Destination {
             let verdict = index.map_or(Ok(()), |index| snapshot.can_keep(index, &[]));
             verdict.map(|()| (name.to_owned(), Reason::Pinned))
         });
+        let is_disputed = || {
+            let down = (pin.as_deref()).filter(|&name| {
+                snapshot
+                    .member(name)
+                    .is_some_and(|it| it.state != State::Down)
+            });
+            (pool.pins.as_ref().zip(down)).is_some_and(|(pins, name)| pins.is_disputed(name))
+        };
         let may_move = config.on_failure == OnFailure::Next;
         let name = |index: usize| ring.members()[index].name.clone();
         let mut passed_over = Vec::new();
         let outcome = match kept {
             Some(kept) if !(may_move && kept == Err(Refusal::OwnerDown)) => kept,
+            Some(_) if is_disputed() => Err(Refusal::OwnerUnreachable),
             _ if is_store_away && config.on_store_failure() == OnStoreFailure::Reject => {
                 Err(Refusal::StoreAway)
             }
@@ -159,6 +168,7 @@ fn refusal_word(refusal: Refusal) -> &'static str {
         Refusal::AllDown => "all_down",
         Refusal::OwnerDown => "owner_down",
         Refusal::Undecided => "undecided",
-        Refusal::StoreAway => "store_away",
+        Refusal::Disputed | Refusal::OwnerUnreachable => "owner_unreachable",
+        Refusal::StoreAway | Refusal::Recovering => "store_away",
     }
 }

@@ -137,4 +137,4 @@ function load({ in_flight, cap, name }) {
 /** @param {Backend} backend @param {string} field */
 const override = ({ overridden }, field) =>
   overridden.includes(field) &&
-  html("span", { class: "tag", title: "Set through the API, in this process only" }, "override");
+  html("span", { class: "tag", title: "Set through the API" }, "override");

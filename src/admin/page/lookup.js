@@ -21,6 +21,7 @@ const OBSTACLES = {
 const REFUSALS = {
   all_down: "no backend can take it",
   owner_down: "its owner is down, and this pool does not fail over",
+  owner_unreachable: "this balancer cannot reach its owner, and others can",
   undecided: "a first probe or look-up is still under way",
   store_away: "the store of pins is away",
 };

@@ -4,13 +4,16 @@
 //! sockets behind that address with commas between them, when a balancer that lists the backend
 //! last wrote the pin, when the handoff ends, the `Ringbolt-Previous-Backend` value, and when the
 //! backend may first be sent the key. Times are Unix milliseconds. The last three may be empty. A
-//! ninth, `learned`, marks an id that the backend made. Further fields are ignored.
+//! ninth says how the key came there, and a tenth is its epoch. The first release reads neither,
+//! and leaves both out when it writes. Further fields are ignored.
 
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::time::SystemTime;
 
-use super::arrival::{Arrival, Handoff};
+use http::HeaderValue;
+
+use super::epoch::Epoch;
+use super::time::UnixMillis;
 use crate::config::Address;
 use crate::upstream::Endpoint;
 
@@ -20,16 +23,27 @@ pub(crate) struct Record {
     pub(super) address: Address,
     pub(super) sockets: Vec<SocketAddr>,
     pub(super) written_at: UnixMillis,
-    pub(super) arrival: Arrival,
-    pub(super) is_learned: bool,
+    pub(super) handoff: Option<Handoff>,
+    /// Set while other balancers may not have heard of a planned move.
+    pub(super) opens_at: Option<UnixMillis>,
+    pub(super) origin: Origin,
+    pub(crate) epoch: Epoch,
 }
 
-pub(super) type UnixMillis = u64;
+/// What the new backend of a key is told, and for how long.
+#[derive(Clone, Debug, PartialEq)]
+pub(super) struct Handoff {
+    pub(super) header: HeaderValue,
+    pub(super) until: UnixMillis,
+}
 
-pub(super) fn unix_now() -> UnixMillis {
-    SystemTime::UNIX_EPOCH
-        .elapsed()
-        .map_or(0, |elapsed| elapsed.as_millis() as u64)
+/// How a key came to its backend.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum Origin {
+    Picked,
+    /// The backend made the key, and so holds state that no other can have.
+    Learned,
+    Rebalanced,
 }
 
 impl Record {
@@ -39,8 +53,10 @@ impl Record {
             address: Address::new(&endpoint.address.host, endpoint.address.port),
             sockets: endpoint.sockets.iter().take(4).copied().collect(),
             written_at,
-            arrival: Arrival::default(),
-            is_learned: false,
+            handoff: None,
+            opens_at: None,
+            origin: Origin::Picked,
+            epoch: Epoch::NONE,
         }
     }
 
@@ -51,21 +67,29 @@ impl Record {
 
     pub(crate) fn encode(&self) -> String {
         let sockets: Vec<_> = self.sockets.iter().map(SocketAddr::to_string).collect();
-        let handoff = match &self.arrival.handoff {
+        let handoff = match &self.handoff {
             Some(Handoff { header, until }) => {
                 format!("{until}\t{}", header.to_str().unwrap_or_default())
             }
             None => "\t".into(),
         };
-        let opens_at = self.arrival.opens_at.map(|time| time.to_string());
+        let opens_at = self.opens_at.map(|time| time.to_string());
+        let origin = match self.origin {
+            Origin::Picked => "",
+            Origin::Learned => "learned",
+            Origin::Rebalanced => "rebalanced",
+        };
+        let later = match self.epoch {
+            Epoch::NONE if origin.is_empty() => String::new(),
+            Epoch(epoch) => format!("\t{origin}\t{epoch}"),
+        };
         format!(
-            "{}{}\t{}\t{}\t{handoff}\t{}{}",
+            "{}{}\t{}\t{}\t{handoff}\t{}{later}",
             Self::prefix(&self.name),
             self.address,
             sockets.join(","),
             self.written_at,
             opens_at.unwrap_or_default(),
-            if self.is_learned { "\tlearned" } else { "" }
         )
     }
 
@@ -87,7 +111,12 @@ impl Record {
         };
         Some(Self {
             name: name.into(),
-            is_learned: fields.get(8) == Some(&"learned"),
+            origin: match fields.get(8) {
+                Some(&"learned") => Origin::Learned,
+                Some(&"rebalanced") => Origin::Rebalanced,
+                _ => Origin::Picked,
+            },
+            epoch: (fields.get(9).and_then(|text| Epoch::parse(text))).unwrap_or_default(),
             // A URL would parse too, and could not be written back.
             address: address.parse().ok().filter(|_| !address.contains('/'))?,
             sockets: sockets
@@ -96,14 +125,9 @@ impl Record {
                 .collect::<Result<_, _>>()
                 .ok()?,
             written_at: written_at.parse().ok()?,
-            arrival: Arrival {
-                handoff: until
-                    .parse()
-                    .ok()
-                    .zip(previous.parse().ok())
-                    .map(|(until, header)| Handoff { header, until }),
-                opens_at: opens_at.parse().ok(),
-            },
+            handoff: (until.parse().ok().zip(previous.parse().ok()))
+                .map(|(until, header)| Handoff { header, until }),
+            opens_at: opens_at.parse().ok(),
         })
     }
 }
@@ -114,7 +138,7 @@ mod tests {
 
     #[test]
     fn version_1_records_keep_reading() {
-        let sample = include_str!("../../tests/affinity/records-v1.tsv");
+        let sample = include_str!("../../../tests/affinity/records-v1.tsv");
         let texts: Vec<_> = sample
             .lines()
             .map(|line| line.split_once('\t').unwrap().1)
@@ -130,7 +154,7 @@ mod tests {
         let sockets = ["10.0.0.1:80", "[::1]:80"].map(|text| text.parse::<SocketAddr>().unwrap());
         assert_eq!(record.sockets, sockets);
         assert_eq!(record.written_at, 1_700_000_000_000);
-        assert_eq!(record.arrival.opens_at, Some(1_700_000_000_750));
+        assert_eq!(record.opens_at, Some(1_700_000_000_750));
         assert_eq!(record.encode(), moved);
         assert_eq!(Record::decode(plain).unwrap().encode(), plain);
         assert!(later.starts_with(&Record::decode(later).unwrap().encode()));
@@ -146,15 +170,5 @@ mod tests {
         ] {
             assert_eq!(Record::decode(text), None);
         }
-    }
-
-    #[test]
-    fn digests_are_the_first_half_of_sha_256() {
-        let digest = crate::affinity::Digest::of(b"abc");
-        assert_eq!(digest.to_hex(), "ba7816bf8f01cfea414140de5dae2223");
-        assert_eq!(
-            crate::affinity::Digest::from_hex(&digest.to_hex()),
-            Some(digest)
-        );
     }
 }

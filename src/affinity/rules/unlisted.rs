@@ -8,23 +8,23 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use ahash::AHashMap;
-use parking_lot::Mutex;
 
-use super::record::{Record, UnixMillis, unix_now};
+use super::record::Record;
+use super::time::UnixMillis;
 use crate::balance::{Backend, Snapshot};
 use crate::upstream::Endpoint;
 
 /// How long two balancers' lists may differ without a pin moving because of it.
-const LAG_MILLIS: UnixMillis = 120_000;
+pub(super) const LAG_MILLIS: UnixMillis = 120_000;
 
 /// For this long after a removal, a pin to the backend says nothing new: it may be this balancer's
 /// own write that was under way, or another's clock may be ahead.
 const ECHO_MILLIS: UnixMillis = 5_000;
 
 #[derive(Default)]
-pub(super) struct Guests(Mutex<AHashMap<Arc<str>, Guest>>);
+pub(super) struct Unlisted(AHashMap<Arc<str>, Entry>);
 
-enum Guest {
+enum Entry {
     Followed {
         backend: Arc<Backend>,
         endpoint: Arc<Endpoint>,
@@ -35,17 +35,21 @@ enum Guest {
     },
 }
 
-impl Guests {
-    /// The backend that `record` names, whether a member, a guest or one that is gone.
-    pub(super) fn owner_of(&self, record: &Record, snapshot: &Snapshot) -> Arc<Backend> {
-        const MAX_GUESTS: usize = 10_000;
+impl Unlisted {
+    /// The backend that `record` names, whether a member, an unlisted one or one that is gone.
+    pub(super) fn owner_of(
+        &mut self,
+        record: &Record,
+        snapshot: &Snapshot,
+        now: UnixMillis,
+    ) -> Arc<Backend> {
+        const MAX_ENTRIES: usize = 10_000;
         if let Some(index) = snapshot.index_of(&record.name) {
             return snapshot.members[index].backend.clone();
         }
-        let mut guests = self.0.lock();
-        let written_at = record.written_at.min(unix_now());
-        let known = match guests.get_mut(&record.name) {
-            Some(Guest::Followed {
+        let written_at = record.written_at.min(now);
+        let known = match self.0.get_mut(&record.name) {
+            Some(Entry::Followed {
                 backend,
                 endpoint,
                 vouched_at,
@@ -56,18 +60,18 @@ impl Guests {
                 }
                 return backend.clone();
             }
-            known => known.map(|guest| guest.trusts_after()),
+            known => known.map(|entry| entry.trusts_after()),
         };
         let backend = Backend::new(&record.name, &record.address, &snapshot.in_flight);
-        if known.is_none_or(|time| written_at > time) && guests.len() < MAX_GUESTS {
+        if known.is_none_or(|time| written_at > time) && self.0.len() < MAX_ENTRIES {
             let endpoint = Endpoint::new(
                 record.address.clone(),
                 record.sockets.clone(),
                 snapshot.transport.clone(),
             );
-            guests.insert(
+            self.0.insert(
                 record.name.clone(),
-                Guest::Followed {
+                Entry::Followed {
                     backend: backend.clone(),
                     endpoint,
                     vouched_at: written_at,
@@ -78,37 +82,42 @@ impl Guests {
     }
 
     /// Where to send the keys of a backend that is not a member, if they are to stay with it.
-    pub(super) fn endpoint(&self, name: &str) -> Option<Arc<Endpoint>> {
-        match self.0.lock().get(name).filter(|guest| guest.is_recent())? {
-            Guest::Followed { endpoint, .. } => Some(endpoint.clone()),
-            Guest::Removed { .. } => None,
+    pub(super) fn endpoint(&self, name: &str, now: UnixMillis) -> Option<Arc<Endpoint>> {
+        match self.0.get(name).filter(|entry| entry.is_recent(now))? {
+            Entry::Followed { endpoint, .. } => Some(endpoint.clone()),
+            Entry::Removed { .. } => None,
         }
     }
 
     /// A pin to a followed backend. It bears the time at which another balancer last vouched for it.
-    pub(super) fn record(&self, name: &Arc<str>) -> Option<Record> {
-        match self.0.lock().get(name).filter(|guest| guest.is_recent())? {
-            Guest::Followed {
+    pub(super) fn record(&self, name: &Arc<str>, now: UnixMillis) -> Option<Record> {
+        match self.0.get(name).filter(|entry| entry.is_recent(now))? {
+            Entry::Followed {
                 endpoint,
                 vouched_at,
                 ..
             } => Some(Record::new(name, endpoint, *vouched_at)),
-            Guest::Removed { .. } => None,
+            Entry::Removed { .. } => None,
         }
     }
 
-    pub(super) fn note_removed(&self, name: &Arc<str>) {
-        self.0
-            .lock()
-            .insert(name.clone(), Guest::Removed { at: unix_now() });
+    /// Forgives the failed connects of a backend that has answered a probe.
+    pub(super) fn note_alive(&self, name: &str) {
+        if let Some(Entry::Followed { backend, .. }) = self.0.get(name) {
+            backend.strikes.store(0, Relaxed);
+        }
     }
 
-    pub(super) fn forget_old(&self) {
-        self.0.lock().retain(|_, guest| guest.is_recent());
+    pub(super) fn note_removed(&mut self, name: &Arc<str>, now: UnixMillis) {
+        self.0.insert(name.clone(), Entry::Removed { at: now });
+    }
+
+    pub(super) fn forget_old(&mut self, now: UnixMillis) {
+        self.0.retain(|_, entry| entry.is_recent(now));
     }
 }
 
-impl Guest {
+impl Entry {
     /// Only a pin that was written later can change what is known of the backend.
     fn trusts_after(&self) -> UnixMillis {
         match self {
@@ -117,7 +126,7 @@ impl Guest {
         }
     }
 
-    fn is_recent(&self) -> bool {
-        unix_now() < self.trusts_after() + LAG_MILLIS
+    fn is_recent(&self, now: UnixMillis) -> bool {
+        now < self.trusts_after() + LAG_MILLIS
     }
 }
