@@ -3,22 +3,25 @@
 use std::io::{self, Write};
 use std::path::PathBuf;
 
-use super::Outcome;
+use super::{Outcome, file};
 use crate::config::Config;
 use crate::running::Prepared;
 
 #[derive(clap::Args)]
 pub(super) struct Arguments {
-    /// The configuration file
-    #[arg(short, long, value_name = "FILE")]
-    config: PathBuf,
+    /// The configuration file [default: ringbolt.yaml]
+    file: Option<PathBuf>,
+    /// The same
+    #[arg(short, long, value_name = "FILE", conflicts_with = "file")]
+    config: Option<PathBuf>,
     /// Print the file with all that its presets fill in
     #[arg(long)]
     print: bool,
 }
 
 pub(super) fn run(arguments: Arguments) -> Outcome {
-    let config = Prepared::new(Config::load(&arguments.config)?)?.config;
+    let path = file::named_or_usual(arguments.file.or(arguments.config))?;
+    let config = Prepared::new(Config::load(&path)?)?.config;
     config
         .warnings()
         .iter()

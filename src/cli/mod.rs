@@ -4,6 +4,8 @@ mod check;
 mod client;
 mod completions;
 mod demo;
+mod file;
+mod init;
 mod lookup;
 mod plan;
 mod run;
@@ -20,6 +22,7 @@ use clap::{Parser, Subcommand};
 pub fn main() -> ExitCode {
     let outcome = match Cli::parse().command {
         Command::Run(arguments) => run::run(arguments),
+        Command::Init(words) => init::run(words),
         Command::Demo(arguments) => demo::run(arguments),
         Command::Check(arguments) => check::run(arguments),
         Command::Lookup(arguments) => lookup::run(arguments),
@@ -57,8 +60,10 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
-    /// Serve a configuration, reloading it when it changes
+    /// Serve some backends, or a configuration, which is reloaded when it changes
     Run(run::Arguments),
+    /// Print the configuration that `run` would use for the same words
+    Init(init::Words),
     /// Try the balancer in front of built-in backends
     Demo(demo::Arguments),
     /// Validate a configuration and the files that it names

@@ -8,7 +8,7 @@ use serde::de;
 /// A problem, placed in its file.
 #[derive(Debug)]
 pub(crate) struct ConfigError {
-    /// `None` if the message names it.
+    /// `None` if the message names it, and empty for settings from the command line.
     pub(super) file: Option<PathBuf>,
     pub(super) line: Option<usize>,
     pub(super) problem: Problem,
@@ -16,7 +16,11 @@ pub(crate) struct ConfigError {
 
 impl fmt::Display for ConfigError {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Some(file) = &self.file else {
+        let Some(file) = self
+            .file
+            .as_ref()
+            .filter(|file| !file.as_os_str().is_empty())
+        else {
             return self.problem.fmt(out);
         };
         write!(out, "{}", file.display())?;

@@ -7,7 +7,9 @@ use std::ops::Deref;
 
 use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde::de::value::{MapAccessDeserializer, MapDeserializer, SeqAccessDeserializer};
-use serde::de::{Deserialize, Deserializer, Error, MapAccess, SeqAccess, Unexpected, Visitor};
+use serde::de::{
+    Deserialize, Deserializer, Error, IntoDeserializer, MapAccess, SeqAccess, Unexpected, Visitor,
+};
 
 use super::yaml::parse_switch;
 
@@ -29,18 +31,29 @@ impl<T> Switch<T> {
     }
 }
 
-impl<'de, T: Deserialize<'de>> Deserialize<'de> for Switch<T> {
-    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        const EXPECTED: &str = "true, false or a map of settings";
-        match deserializer.deserialize_any(Either(EXPECTED, PhantomData))? {
+impl<'de, T: Deserialize<'de>> Switch<T> {
+    /// Reads a switch, a map, or any other text that `short` makes a section of.
+    pub(super) fn or_short<D: Deserializer<'de>>(
+        deserializer: D,
+        expected: &'static str,
+        short: impl FnOnce(&str) -> Option<T>,
+    ) -> Result<Self, D::Error> {
+        match deserializer.deserialize_any(Either(expected, PhantomData))? {
             Ok(section) => Ok(Self::On(section)),
             Err(text) => match parse_switch(&text) {
                 Some(true) => T::deserialize(MapDeserializer::new(std::iter::empty::<((), ())>()))
                     .map(Self::On),
                 Some(false) => Ok(Self::Off),
-                None => Err(D::Error::invalid_type(Unexpected::Str(&text), &EXPECTED)),
+                None => (short(text.trim()).map(Self::On))
+                    .ok_or_else(|| D::Error::invalid_type(Unexpected::Str(&text), &expected)),
             },
         }
+    }
+}
+
+impl<'de, T: Deserialize<'de>> Deserialize<'de> for Switch<T> {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        Self::or_short(deserializer, "true, false or a map of settings", |_| None)
     }
 }
 
@@ -76,6 +89,13 @@ impl<'de, T: Deserialize<'de> + Shorthand> Deserialize<'de> for Short<T> {
 #[derive(Clone, Debug)]
 pub(crate) struct OneOrList<T>(Vec<T>);
 
+/// For `deserialize_with`.
+pub(super) fn one_or_list<'de, T: Deserialize<'de>, D: Deserializer<'de>>(
+    deserializer: D,
+) -> Result<Vec<T>, D::Error> {
+    OneOrList::deserialize(deserializer).map(|OneOrList(items)| items)
+}
+
 impl<T> Default for OneOrList<T> {
     fn default() -> Self {
         Self(Vec::new())
@@ -100,11 +120,15 @@ impl<'de, T: Deserialize<'de>> Visitor<'de> for OneOrList<T> {
     type Value = Self;
 
     fn expecting(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        out.write_str("a map, or a list of them")
+        out.write_str("one item, or a list")
     }
 
     fn visit_unit<E>(self) -> Result<Self, E> {
         Ok(self)
+    }
+
+    fn visit_str<E: Error>(self, text: &str) -> Result<Self, E> {
+        T::deserialize(text.into_deserializer()).map(|only| Self(vec![only]))
     }
 
     fn visit_map<A: MapAccess<'de>>(self, map: A) -> Result<Self, A::Error> {
@@ -132,7 +156,7 @@ impl<T: JsonSchema> JsonSchema for OneOrList<T> {
 }
 
 macro_rules! either_schema {
-    ($form:ident, $scalar:literal) => {
+    ($form:ident, $scalar:tt) => {
         impl<T: JsonSchema> JsonSchema for $form<T> {
             fn inline_schema() -> bool {
                 true
@@ -150,6 +174,10 @@ macro_rules! either_schema {
 }
 either_schema!(Switch, "boolean");
 either_schema!(Short, "string");
+either_schema!(SwitchOrShort, ["boolean", "string"]);
+
+/// The schema of what [`Switch::or_short`] reads.
+pub(super) struct SwitchOrShort<T>(PhantomData<T>);
 
 /// Reads a map as a `T`, or hands back the scalar that stands in its place.
 struct Either<T>(&'static str, PhantomData<T>);

@@ -6,8 +6,9 @@ use std::str::FromStr;
 use http::StatusCode;
 use http::uri::{Authority, PathAndQuery};
 use schemars::JsonSchema;
-use serde::Deserialize;
+use serde::{Deserialize, Deserializer};
 
+use super::forms::Switch;
 use super::values::{Statuses, Timeout, from_text};
 use super::{Problem, problem};
 
@@ -37,6 +38,19 @@ pub(crate) struct HealthCheck {
 }
 
 impl HealthCheck {
+    /// For `deserialize_with`: a path may stand for the whole section.
+    pub(super) fn or_path<'de, D: Deserializer<'de>>(
+        deserializer: D,
+    ) -> Result<Switch<Self>, D::Error> {
+        const EXPECTED: &str = "true, false, a path such as /healthz, or a map of settings";
+        Switch::or_short(deserializer, EXPECTED, |text| {
+            Some(Self {
+                path: Some(text.parse().ok()?),
+                ..Self::default()
+            })
+        })
+    }
+
     pub(crate) fn probe(&self) -> Probe<'_> {
         match (&self.path, &self.grpc) {
             (Some(ProbePath(path)), _) => Probe::Http(path),

@@ -25,6 +25,7 @@ mod server;
 mod split;
 mod standby;
 mod store;
+mod unwise;
 mod values;
 mod yaml;
 
@@ -124,8 +125,9 @@ impl Config {
     /// Settings that work, but probably not as their author hopes.
     pub(crate) fn warnings(&self) -> Vec<ConfigError> {
         let mut warnings = key_rules::cookie_clashes(self);
+        warnings.extend(self.unwise());
         for (name, pool) in &self.pools {
-            let of_pool = pool.warnings().into_iter();
+            let of_pool = pool.warnings().into_iter().chain(pool.unwise());
             warnings.extend(of_pool.map(|warning| warning.under(name.as_str()).under("pools")));
             if !self.routes.is_empty() && !self.is_routed(name) {
                 warnings.push(problem!(

@@ -10,7 +10,7 @@ use super::affinity::{Affinity, OnStoreFailure};
 use super::backend::Backend;
 use super::cookie::{SetCookie, StickyCookie};
 use super::discovery::Discovery;
-use super::forms::{Short, Switch};
+use super::forms::{OneOrList, Short, Switch, SwitchOrShort, one_or_list};
 use super::header_edits::HeaderEdits;
 use super::health::HealthCheck;
 use super::key::KeySource;
@@ -26,9 +26,9 @@ use crate::ring::{Layout, Member, Ring, RingError};
 pub(crate) struct Pool {
     /// Fills in the settings that an application needs. The pool's own fields win.
     pub(super) preset: Option<Preset>,
-    /// Where to find the routing key. The first source with a non-empty value wins. Default none: requests go by load.
-    #[serde(default)]
-    #[schemars(with = "Vec<Short<KeySource>>")]
+    /// Where to find the routing key: one source, or a list whose first non-empty value wins. Default none: requests go by load.
+    #[serde(default, deserialize_with = "one_or_list")]
+    #[schemars(with = "OneOrList<Short<KeySource>>")]
     pub(crate) key: Vec<Source>,
     /// What a request without a key gets: a lightly loaded backend, 400, or a new cookie for the first cookie source. Default `least_loaded`.
     #[serde(default)]
@@ -76,8 +76,9 @@ pub(crate) struct Pool {
     /// Pins live keys to their backends. `affinity: true` takes every default. Default off.
     #[serde(default)]
     affinity: Switch<Affinity>,
-    /// Probes the backends. `health_check: false` turns it off. Default on, with a TCP connect.
-    #[serde(default)]
+    /// Probes the backends: `false`, a path such as `/healthz`, or a map. Default on, with a TCP connect.
+    #[serde(default, deserialize_with = "HealthCheck::or_path")]
+    #[schemars(with = "SwitchOrShort<HealthCheck>")]
     health_check: Switch<HealthCheck>,
     /// What is spoken to backends. Default `http1`.
     #[serde(default)]
@@ -169,6 +170,10 @@ impl Pool {
 
     pub(crate) fn tls(&self) -> Option<&BackendTls> {
         self.tls.on()
+    }
+
+    pub(crate) fn preset(&self) -> Option<&'static str> {
+        self.preset.map(Preset::name)
     }
 
     pub(crate) fn learn(&self) -> &[Learn] {

@@ -115,7 +115,7 @@ pub(crate) struct Limits {
     pub(crate) fan_out_body: Size,
     /// How much of a request's body is searched for its key; past it the key is missing. Default `4MiB`.
     pub(crate) key_body: Size,
-    /// The memory for all bodies that are held for that; past it their keys are missing. Default `128MiB`.
+    /// The memory for all bodies that are held to find a key; past it their keys are missing. Default `128MiB`.
     pub(crate) held_bodies: Size,
 }
 

@@ -39,7 +39,7 @@ pub(crate) struct Server {
     /// With any port 0 replaced by the one that was given.
     pub(crate) listeners: Vec<SocketAddr>,
     pub(crate) admin: SocketAddr,
-    balancer: Arc<Balancer>,
+    pub(crate) balancer: Arc<Balancer>,
     workers: Workers,
     stop: [Signal; 2],
     hang_up: Signal,

@@ -7,6 +7,7 @@ mod around_the_key;
 mod errors;
 mod foreign;
 mod manual;
+mod no_file;
 mod prompts;
 mod spellings;
 

@@ -165,7 +165,16 @@ fn resolve<'a>(schema: &'a Value, field: &'a Value) -> (&'a Value, bool) {
     let branch = field["anyOf"]
         .as_array()
         .and_then(|branches| branches.iter().find(|branch| branch["$ref"].is_string()));
-    match (field["$ref"].as_str(), branch, field.get("items")) {
+    let mut forms = field["anyOf"]
+        .as_array()
+        .into_iter()
+        .flatten()
+        .chain([field]);
+    match (
+        field["$ref"].as_str(),
+        branch,
+        forms.find_map(|form| form.get("items")),
+    ) {
         (Some(reference), ..) => resolve(schema, schema.pointer(&reference[1..]).unwrap()),
         (_, Some(branch), _) => resolve(schema, branch),
         (.., Some(items)) => (resolve(schema, items).0, true),

@@ -21,9 +21,9 @@ use crate::config::{Config, Pool};
 
 #[derive(clap::Args)]
 pub(super) struct Arguments {
-    /// The configuration file
+    /// The configuration file [default: ringbolt.yaml]
     #[arg(short, long, value_name = "FILE")]
-    config: PathBuf,
+    config: Option<PathBuf>,
     /// The pool; optional if the file has only one, or one `split`
     #[arg(long)]
     pool: Option<String>,
@@ -47,7 +47,7 @@ pub(super) fn run(arguments: Arguments) -> Outcome {
     if arguments.keys.iter().any(|key| key.is_empty()) {
         return Err("an empty key has no backend; its requests follow `on_missing_key`".into());
     }
-    let config = Config::load(&arguments.config)?;
+    let config = Config::load(&super::file::named_or_usual(arguments.config.clone())?)?;
     let mut splits = config
         .routes
         .iter()

@@ -12,6 +12,14 @@ macro_rules! presets {
             $(#[serde(rename = $name)] $variant,)*
         }
 
+        impl Preset {
+            pub(super) fn name(self) -> &'static str {
+                match self {
+                    $(Self::$variant => $name,)*
+                }
+            }
+        }
+
         /// The YAML of the preset called `name`.
         pub(super) fn text(name: &str) -> Option<&'static str> {
             match name {
