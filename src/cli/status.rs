@@ -10,6 +10,7 @@ use super::client::{self, Fleet};
 use super::{Outcome, block_on, print_json};
 use crate::admin::{BackendView, Health, Overview, PoolView};
 use crate::config::State;
+use crate::pool::sticking::{Report, Verdict};
 
 #[derive(clap::Args)]
 pub(super) struct Arguments {
@@ -104,6 +105,9 @@ fn write_pool(out: &mut impl Write, name: &str, pool: &PoolView) -> io::Result<(
         pool.fingerprint,
         pool.requests_per_second
     )?;
+    if let Some(report) = &pool.sticking {
+        write_sticking(out, report)?;
+    }
     for warning in &pool.warnings {
         writeln!(out, "  warning: {warning}")?;
     }
@@ -127,6 +131,46 @@ fn write_pool(out: &mut impl Write, name: &str, pool: &PoolView) -> io::Result<(
         writeln!(out, "  * overridden through the API")?;
     }
     Ok(())
+}
+
+fn write_sticking(out: &mut impl Write, report: &Report) -> io::Result<()> {
+    let figures = &report.figures;
+    let details = match report.verdict {
+        Verdict::Unknown => "too few requests lately".into(),
+        Verdict::ByLoad => "the pool has no key".into(),
+        Verdict::Doubtful | Verdict::No => report.grounds.join(", "),
+        Verdict::Yes => {
+            let [keyless, away, failed] =
+                [figures.keyless, figures.away, figures.failed].map(|share| share * 100.0);
+            format!("{keyless:.0}% without a key, {away:.0}% away from home, {failed:.0}% failed")
+        }
+    };
+    writeln!(
+        out,
+        "  sticking: {} ({details})",
+        report.verdict.word().replace('_', " ")
+    )?;
+    if let Some(preset) = &report.preset {
+        writeln!(
+            out,
+            "  hint: this looks like {preset}; try `preset: {preset}`"
+        )?;
+    }
+    if !report.candidates.is_empty() {
+        writeln!(
+            out,
+            "  hint: these look like ids: {}",
+            report.candidates.join(", ")
+        )?;
+    }
+    let moves = report.moves.iter().filter(|(_, count)| **count > 0);
+    let moves: Vec<_> = moves
+        .map(|(reason, count)| format!("{count} {reason}"))
+        .collect();
+    match moves.is_empty() {
+        true => Ok(()),
+        false => writeln!(out, "  moves: {}", moves.join(", ")),
+    }
 }
 
 fn row(backend: &BackendView) -> [String; 11] {

@@ -14,6 +14,7 @@ use self::families::Families;
 use self::labels::{BACKEND_CODES, ERRORS, OWN_CODES, PIN_MOVES, REFUSALS, RETRIES, from_zero};
 use crate::balance::Reason;
 use crate::pool::Pool;
+use crate::pool::sticking::Verdict;
 use crate::running::Balancer;
 use crate::stats::RequestStats;
 
@@ -26,6 +27,7 @@ pub(crate) fn render(balancer: &Balancer) -> String {
     failures(&mut out, "", &unrouted);
     for pool in &balancer.current.load().pools {
         requests(&mut out, pool);
+        sticking(&mut out, pool);
         membership(&mut out, pool);
         backends(&mut out, pool);
         pins(&mut out, pool);
@@ -124,6 +126,37 @@ fn responses(out: &mut Families, pool: &str, backend: &str, status: u16, count: 
     ];
     out.counter("requests_total", "Finished requests.")
         .add(&labels, count as f64);
+}
+
+fn sticking(out: &mut Families, pool: &Pool) {
+    let (label, report) = (("pool", &*pool.live.name), pool.sticking());
+    for verdict in Verdict::ALL {
+        out.gauge(
+            "sticking",
+            "1 for the verdict on whether keys stay with their backends.",
+        )
+        .add(
+            &[label, ("verdict", verdict.word())],
+            verdict == report.verdict,
+        );
+    }
+    if let Some(preset) = &report.preset {
+        out.gauge(
+            "suggested_preset",
+            "A preset that fits the requests that do not stick; always 1.",
+        )
+        .add(&[label, ("preset", preset)], 1);
+    }
+    if !pool.config.learn().is_empty() {
+        let (followed, unreturned) = pool.live.traffic.sticking.learned_ids();
+        for (returned, count) in [("true", followed - unreturned), ("false", unreturned)] {
+            out.counter(
+                "learned_ids_total",
+                "A sample of learned ids, by whether they came back within 5 s.",
+            )
+            .add(&[label, ("returned", returned)], count as f64);
+        }
+    }
 }
 
 fn membership(out: &mut Families, pool: &Pool) {

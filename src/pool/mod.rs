@@ -8,6 +8,7 @@ mod entry;
 mod listing;
 mod roster;
 pub(crate) mod split;
+pub(crate) mod sticking;
 mod traffic;
 
 use std::sync::Arc;
@@ -48,7 +49,7 @@ pub(crate) struct Live {
     pub(crate) name: Arc<str>,
     pub(crate) started: Instant,
     pub(crate) snapshot: Arc<ArcSwap<Snapshot>>,
-    pub(crate) stats: PerThread<RequestStats>,
+    pub(crate) stats: Arc<PerThread<RequestStats>>,
     pub(crate) traffic: Arc<Traffic>,
     /// Requests that are held until a backend returns, or has a place.
     pub(crate) waiting: AtomicU32,
@@ -187,6 +188,15 @@ impl Pool {
             .unwrap_or_else(|_| Err(SteeringError::Refused("the pool is being removed".into())))
     }
 
+    pub(crate) fn sticking(&self) -> sticking::Report {
+        let mut report = self.live.traffic.sticking_report();
+        if let Some(pins) = &self.pins {
+            let (moves, _) = pins.counts();
+            (report.moves).extend(moves.iter().map(|(reason, count)| (reason.into(), count)));
+        }
+        report
+    }
+
     /// Whether a draining backend is safe to stop: nothing is open on it, and no key is pinned to it.
     pub(crate) fn is_drained(&self, member: &Member, now: Instant) -> bool {
         let backend = &member.backend;
@@ -203,12 +213,13 @@ impl Pool {
 impl Live {
     fn new(name: &str, config: Arc<config::Pool>) -> Self {
         let snapshot = Arc::new(ArcSwap::from_pointee(Snapshot::unsettled(config)));
+        let stats = Arc::<PerThread<_>>::default();
         Self {
             name: name.into(),
             started: Instant::now(),
-            traffic: Traffic::start(snapshot.clone()),
+            traffic: Traffic::start(snapshot.clone(), stats.clone()),
             snapshot,
-            stats: PerThread::default(),
+            stats,
             waiting: AtomicU32::new(0),
             queue: Arc::default(),
             changed: Notify::new(),

@@ -120,6 +120,12 @@ async fn serve(
         };
         let key = identity.as_ref().ok().and_then(Identity::key_to_show);
         exchange.routed(pool, inbound, key);
+        let sticking = &pool.live.traffic.sticking;
+        match key {
+            Some(key) => sticking.note_key(key),
+            None if identity.as_ref().is_ok_and(|it| it.named.is_some()) => {}
+            None => sticking.note_trouble(&inbound.head),
+        }
         let (identity, upload) = (identity?, upload.clone());
         exchange.presence = identity.presence(pool);
         let sent = match (fan_out::rule_for(pool, inbound), identity.key.as_deref()) {
@@ -138,6 +144,9 @@ async fn serve(
         return Err(Failure::BackendProtocol);
     }
 
+    if response.status().as_u16() >= 400 && identity.key.is_some() {
+        pool.live.traffic.sticking.note_trouble(&inbound.head);
+    }
     let exposed = exchange.backend().filter(|_| pool.config.expose_backend);
     outbound::prepare_response(&mut response, exposed.map(|backend| &**backend));
     if let (Some(edits), Some(backend)) = (&pool.config.response_headers, exchange.backend()) {

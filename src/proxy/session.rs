@@ -172,6 +172,7 @@ async fn learn(pool: &LocalPool, id: &[u8], backend: &Arc<Backend>) -> bool {
     let mut is_new = true;
     for key in spellings(id, &pool.config.key) {
         is_new &= pins.learn(&key, backend).await;
+        pool.live.traffic.sticking.note_learned(&key);
     }
     is_new
 }

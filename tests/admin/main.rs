@@ -12,5 +12,6 @@ mod hot_keys;
 mod lookup;
 mod overrides;
 mod rings;
+mod sticking;
 
 use self::support::operator;

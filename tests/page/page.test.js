@@ -64,6 +64,18 @@ test("an operator follows a key, sees its backend die and previews a new one", a
   assert.deepEqual([...hosts], [new URL(ringbolt.page).host]);
 });
 
+test("in a pinned pool the what-if tells live keys from new ones", async (t) => {
+  const [, app] = await livePool(t, NAMES, { affinity: true });
+  const ringbolt = await startRingbolt(t, { app });
+  for (let number = 0; number < 12; number++) await ringbolt.send(`room-${number}`);
+  const page = await open(t, ringbolt.page);
+  await shows(page, "#sticking", "Yes");
+  await shows(page, row("app-0"), "2xx");
+  await preview(page);
+  await shows(page, "#live-keys", "12 of 12 live keys stay where they are pinned.");
+  assert.deepEqual(page.errors, []);
+});
+
 test("markup in keys and names stays text", async (t) => {
   const [key, name, pool] = ['<img src=x onerror="alert(1)">', "</text><marquee>x</marquee>", "<hr>/#?"];
   const [, settings] = await livePool(t, [name]);
@@ -144,7 +156,7 @@ test("the keyboard alone reaches everything, and live updates leave the focus al
   await page.keyboard.press("ArrowDown");
   await tabTo("#subject");
   await page.keyboard.press("Enter");
-  await shows(page, "#what-if", "Keys that move32.5%");
+  await shows(page, "#what-if", "New keys affected32.5%");
 });
 
 test("faults are explained in place", async (t) => {

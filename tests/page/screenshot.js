@@ -17,7 +17,7 @@ try {
   await fetch(/http:\S+\/fail/.exec(printed)[0], { method: "POST" });
   await shows(page, "#verdict", "is down");
   await sleep(20_000);
-  const { y, height } = await page.locator("#backends-card").boundingBox();
+  const { y, height } = await page.locator("#ring-card").boundingBox();
   const path = fileURLToPath(new URL("../../docs/status-page.png", import.meta.url));
   await page.screenshot({ path, fullPage: true, clip: { x: 0, y: 0, width: 1280, height: y + height + 13 } });
 } finally {

@@ -8,9 +8,9 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use super::splits::{self, Share};
-use crate::balance::{Snapshot, Status};
+use crate::balance::{Backend, Snapshot, Status};
 use crate::config::{BoundedLoad, OnFailure, State};
-use crate::pool::{Flow, Pool};
+use crate::pool::{Flow, Pool, sticking};
 use crate::ring::{self, Layout, Ring};
 use crate::running::{Balancer, Generation};
 
@@ -47,6 +47,8 @@ pub(crate) struct PoolView {
     in_flight: u32,
     waiting: u32,
     pub(crate) requests_per_second: f64,
+    /// Absent from the answers of earlier releases.
+    pub(crate) sticking: Option<sticking::Report>,
     /// In the ring's order.
     pub(crate) backends: Vec<BackendView>,
 }
@@ -80,6 +82,9 @@ pub(crate) struct BackendView {
     pub(crate) tunnels: u32,
     pub(crate) pins: u32,
     pub(crate) spills: u64,
+    /// The share of its recent responses in each class, such as `5xx`, that has any.
+    #[serde(default)]
+    pub(crate) statuses: BTreeMap<String, f64>,
 }
 
 #[derive(Clone, Copy, PartialEq, Deserialize, Serialize)]
@@ -138,6 +143,7 @@ impl PoolView {
             in_flight: snapshot.in_flight.load(Relaxed),
             waiting: pool.live.waiting.load(Relaxed),
             requests_per_second: flows.iter().fold(0.0, |sum, flow| sum + flow.per_second),
+            sticking: Some(pool.sticking()),
             backends: flows.iter().enumerate().map(backend).collect(),
         }
     }
@@ -209,6 +215,7 @@ impl BackendView {
             tunnels: backend.tunnels.load(Relaxed),
             pins: backend.pins.load(Relaxed),
             spills: backend.spills.load(Relaxed),
+            statuses: statuses(pool, backend),
         }
     }
 
@@ -236,6 +243,14 @@ impl BackendView {
         (member.zone, member.id) = (self.zone.clone(), self.id);
         Some(member)
     }
+}
+
+fn statuses(pool: &Pool, backend: &Backend) -> BTreeMap<String, f64> {
+    let [answered @ .., _] = pool.live.traffic.classes(backend);
+    let total: f64 = answered.iter().sum();
+    let seen = (2..).zip(answered).filter(|&(_, count)| count > 0.0);
+    seen.map(|(class, count)| (format!("{class}xx"), count / total))
+        .collect()
 }
 
 fn ring_settings(ring: &Ring) -> Value {

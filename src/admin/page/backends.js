@@ -54,6 +54,7 @@ function columnsOf({ backends, affinity }, pressed) {
     { title: "Weight", kind: "number", rank: (it) => it.weight, cell: (it) => [override(it, "weight"), String(it.weight)] },
     share("Ring share", (it) => it.ring_share),
     share("Traffic share", (it) => it.traffic_share),
+    { title: "Statuses", kind: "statuses", rank: (it) => (it.statuses["4xx"] ?? 0) + (it.statuses["5xx"] ?? 0), cell: statuses },
     { title: "Load / cap", kind: "meter", rank: (it) => it.in_flight, cell: load },
     ...(backends.some((it) => it.tunnels) ? [count("Tunnels", (it) => it.tunnels)] : []),
     ...(affinity ? [count("Pins", (it) => it.pins)] : []),
@@ -126,6 +127,13 @@ function health(backend) {
     override(backend, "state"),
     html("span", { class: "note" }, backend.cause),
   ];
+}
+
+/** @param {Backend} backend */
+function statuses(backend) {
+  return Object.entries(backend.statuses).map(([kind, share]) =>
+    html("span", { class: kind >= "4xx" && share >= 0.1 ? "failing" : null }, html("small", {}, kind), " ", percent(share)),
+  );
 }
 
 /** @param {Backend} backend */

@@ -10,6 +10,7 @@ import { capitalize } from "./format.js";
 import { showHotKeys } from "./hot-keys.js";
 import { showLookup, surroundings } from "./lookup.js";
 import { detail, showRing } from "./ring.js";
+import { showSticking } from "./sticking.js";
 import { showProcess, showSummary, showWarnings } from "./summary.js";
 import { described, showWhatIf, suggest } from "./what-if.js";
 
@@ -90,6 +91,7 @@ function show() {
 
   showProcess(overview);
   showWarnings([...overview.warnings, ...pool.warnings]);
+  showSticking(pool.sticking);
   showSummary(pool);
   drawRing();
   showLookup(pool, known.lookup.value, known.closeUp.value, known.lookup.refusal);

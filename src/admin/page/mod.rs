@@ -44,6 +44,7 @@ const ASSETS: &[(&str, &str)] = embed![
     "main.js",
     "panels.css",
     "ring.js",
+    "sticking.js",
     "summary.js",
     "what-if.js",
 ];

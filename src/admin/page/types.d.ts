@@ -19,7 +19,21 @@ export interface Pool {
   in_flight: number;
   waiting: number;
   requests_per_second: number;
+  sticking: Sticking;
   backends: Backend[];
+}
+
+export interface Sticking {
+  verdict: "yes" | "doubtful" | "no" | "unknown" | "by_load";
+  grounds: string[];
+  keyless: number;
+  away: number;
+  failed: number;
+  learned: number;
+  unreturned: number;
+  candidates: string[];
+  preset: string | null;
+  moves: Record<string, number>;
 }
 
 export interface Backend {
@@ -42,6 +56,7 @@ export interface Backend {
   tunnels: number;
   pins: number;
   spills: number;
+  statuses: Record<string, number>;
 }
 
 export interface Lookup {

@@ -4,7 +4,7 @@
 /** @import { Pool, WhatIf } from "./types.d.ts" */
 import { bar, chip } from "./colors.js";
 import { byId, html, render } from "./dom.js";
-import { capitalize, percent } from "./format.js";
+import { capitalize, percent, plural, whole } from "./format.js";
 
 const change = byId("change", HTMLSelectElement);
 const subject = byId("subject", HTMLInputElement);
@@ -39,19 +39,27 @@ export function showWhatIf(pool, { value: whatIf, refusal, isPending }) {
   byId("clear", HTMLElement).hidden = !whatIf && !refusal;
   const result = byId("what-if", HTMLElement);
   if (isPending) {
-    render(result, comparison(null), html("p", { class: "transfers note" }, "Working it out…"));
+    render(result, comparison(null, pool), html("p", { class: "transfers note" }, "Working it out…"));
   } else if (whatIf) {
-    const pins = pool.affinity && html("p", { class: "note" }, "Pinned keys stay, unless their backend is removed.");
-    render(result, comparison(whatIf), transfers(whatIf), pins);
+    render(result, comparison(whatIf, pool), transfers(whatIf), pool.affinity && liveKeys(whatIf, pool));
   } else {
     const hint = "Preview a change to see which keys would move, and from whom to whom.";
     const text = html("p", { class: `transfers ${refusal ? "error" : "note"}` }, refusal ? `${capitalize(refusal)}.` : hint);
-    render(result, comparison(null), text);
+    render(result, comparison(null, pool), text);
   }
 }
 
-/** @param {WhatIf | null} whatIf */
-function comparison(whatIf) {
+/** A pin outlasts every change but the removal of its backend. @param {WhatIf} whatIf @param {Pool} pool */
+function liveKeys({ shares }, { backends }) {
+  const removed = new Set(shares.filter(({ before, after }) => before > 0 && after === 0).map((it) => it.backend));
+  const pins = (/** @type {typeof backends} */ some) => some.reduce((sum, it) => sum + it.pins, 0);
+  const [all, moving] = [pins(backends), pins(backends.filter((it) => removed.has(it.name)))];
+  const rest = moving > 0 ? `; the ${whole(moving)} on the removed backend move` : "";
+  return html("p", { id: "live-keys" }, html("b", {}, `${whole(all - moving)} of ${plural(all, "live key")} stay`), ` where they are pinned${rest}.`);
+}
+
+/** @param {WhatIf | null} whatIf @param {Pool} pool */
+function comparison(whatIf, { affinity }) {
   /** @param {string} label @param {"moved" | "minimum" | "modulo"} field @param {string} kind */
   const row = (label, field, kind) => {
     const figure = html("dd", {}, whatIf ? percent(whatIf[field]) : "–", bar(whatIf?.[field] ?? 0, null, kind));
@@ -60,7 +68,7 @@ function comparison(whatIf) {
   return html(
     "dl",
     { class: "comparison" },
-    row("Keys that move", "moved", "strong"),
+    row(affinity ? "New keys affected" : "Keys that move", "moved", "strong"),
     row("Least possible", "minimum", ""),
     row("With hash mod N", "modulo", ""),
   );

@@ -16,12 +16,16 @@ use self::crowding::Crowding;
 pub(crate) use self::crowding::Presence;
 use self::hot_keys::HotKeys;
 use self::sketch::{Counter, FADED};
+use super::sticking::{Report, Sticking};
 use crate::balance::{Backend, Snapshot};
 use crate::key::prefixes::PrefixCounts;
+use crate::stats::{PerThread, RequestStats};
 
 pub(crate) struct Traffic {
     snapshot: Arc<ArcSwap<Snapshot>>,
     keys: HotKeys,
+    pub(crate) sticking: Sticking,
+    stats: Arc<PerThread<RequestStats>>,
     pub(crate) prefixes: Mutex<PrefixCounts>,
     crowding: Arc<Crowding>,
     /// As of the last decay.
@@ -45,15 +49,24 @@ struct Past {
 
 #[derive(Clone, Copy, Default)]
 struct Served {
-    ever: u64,
-    lately: f64,
+    ever: Classes<u64>,
+    lately: Classes<f64>,
 }
 
+/// Responses by the class of their status: 2xx, 3xx, 4xx and 5xx, then requests whose client left.
+/// An upgrade counts as 2xx.
+pub(crate) type Classes<T> = [T; 5];
+
 impl Traffic {
-    pub(super) fn start(snapshot: Arc<ArcSwap<Snapshot>>) -> Arc<Self> {
+    pub(super) fn start(
+        snapshot: Arc<ArcSwap<Snapshot>>,
+        stats: Arc<PerThread<RequestStats>>,
+    ) -> Arc<Self> {
         let traffic = Arc::new(Self {
             snapshot,
             keys: HotKeys::default(),
+            sticking: Sticking::default(),
+            stats,
             prefixes: Mutex::default(),
             crowding: Arc::default(),
             past: ArcSwap::from_pointee(Past {
@@ -93,13 +106,29 @@ impl Traffic {
         let past = self.past.load_full();
         let members = snapshot.members.iter();
         let counts: Vec<_> = members
-            .map(|member| past.served(&member.backend).lately)
+            .map(|member| past.served(&member.backend).lately.iter().sum::<f64>())
             .collect();
         let total = counts.iter().sum();
         counts
             .iter()
             .map(|&count| past.flow(count, total))
             .collect()
+    }
+
+    /// A backend's recent responses.
+    pub(crate) fn classes(&self, backend: &Backend) -> Classes<f64> {
+        self.past.load().served(backend).lately
+    }
+
+    pub(crate) fn sticking_report(&self) -> Report {
+        let past = self.past.load();
+        let (mut served, mut failed) = (0.0, 0.0);
+        for Served { lately, .. } in past.backends.values() {
+            served += lately.iter().sum::<f64>();
+            failed += lately[2] + lately[3];
+        }
+        self.sticking
+            .report(&self.snapshot.load().config, served, failed)
     }
 
     fn decay(&self, now: Instant) {
@@ -109,7 +138,7 @@ impl Traffic {
         let factor = 0.5_f64.powf(period.div_duration_f64(HALF_LIFE));
         let backends = snapshot.members.iter().map(|member| {
             let Served { ever, lately } = past.served(&member.backend);
-            let lately = if lately > FADED { lately * factor } else { 0.0 };
+            let lately = lately.map(|count| if count > FADED { count * factor } else { 0.0 });
             (member.backend.name.clone(), Served { ever, lately })
         });
         self.past.store(Arc::new(Past {
@@ -118,6 +147,7 @@ impl Traffic {
             backends: backends.collect(),
         }));
         self.keys.decay(factor, period);
+        self.sticking.advance(&self.stats.total(), factor, now);
     }
 }
 
@@ -129,17 +159,20 @@ impl Past {
             .get(&backend.name)
             .copied()
             .unwrap_or_default();
-        let ever: u64 = backend
-            .responses
-            .total()
-            .iter()
-            .map(|(_, count)| count)
-            .sum();
+        let mut ever = Classes::default();
+        for (status, count) in backend.responses.total().iter() {
+            ever[if status == 499 {
+                4
+            } else {
+                usize::from(status / 100).clamp(2, 5) - 2
+            }] += count;
+        }
         // A backend that has left and come back counts from zero again.
-        let since = ever.checked_sub(before.ever).unwrap_or(ever);
+        let since =
+            |class: usize| u64::checked_sub(ever[class], before.ever[class]).unwrap_or(ever[class]);
         Served {
             ever,
-            lately: before.lately + since as f64,
+            lately: std::array::from_fn(|class| before.lately[class] + since(class) as f64),
         }
     }
 

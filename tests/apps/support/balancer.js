@@ -55,5 +55,5 @@ export async function startBalancer(test, pool) {
     });
   }
 
-  return { child, address: (await logged("listening")).address, api, setBackends };
+  return { child, admin, address: (await logged("listening")).address, api, setBackends };
 }
