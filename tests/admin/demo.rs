@@ -122,3 +122,28 @@ async fn a_busy_port_is_named_with_the_way_out() {
         demo.fails("ringbolt demo --port 0 --admin-port 0").await;
     }
 }
+
+#[tokio::test]
+async fn the_demos_rooms_stay_through_a_scale_up_and_a_drain() {
+    let demo = Demo::start("--traffic 1").await;
+    eventually("the show ends", async || {
+        demo.run.stdout().contains("Draining")
+    })
+    .await;
+    let printed = demo.run.stdout();
+    let line = |start| {
+        printed
+            .lines()
+            .find(|line| line.starts_with(start))
+            .unwrap()
+    };
+    let (added, drained) = (line("- Adding"), line("- Draining"));
+    assert!(
+        added.contains("moved 0 of") && !added.contains("move 0.") && !added.contains("took 0"),
+        "{added}"
+    );
+    assert!(
+        drained.contains("moved 0 of") && drained.contains("took 0 of"),
+        "{drained}"
+    );
+}

@@ -80,8 +80,10 @@ impl Backend {
             .headers()
             .get("x-user-id")
             .and_then(|key| key.to_str().ok());
-        let Some(key) = in_header.or_else(|| path.strip_prefix("/users/")?.split('/').next())
-        else {
+        let in_path = path
+            .strip_prefix("/users/")
+            .or(path.strip_prefix("/rooms/"));
+        let Some(key) = in_header.or_else(|| in_path?.split('/').next()) else {
             return Some(format!("{name} got a request with no key\n"));
         };
         let mut counts = self.counts.lock();

@@ -1,6 +1,7 @@
 //! `ringbolt demo`: the real balancer, in front of backends that count requests by key.
 
 mod backend;
+mod rooms;
 mod traffic;
 
 use std::fmt::Write as _;
@@ -10,6 +11,7 @@ use std::path::Path;
 
 use clap::value_parser;
 
+use self::rooms::Stage;
 use super::{Outcome, block_on};
 use crate::config::Config;
 use crate::ring::Member;
@@ -40,16 +42,26 @@ pub(super) fn run(arguments: Arguments) -> Outcome {
             let name = format!("app-{number}");
             backends.push((name.clone(), backend::start(name).await?));
         }
-        let text = configuration(&arguments, &backends);
-        let config = Config::parse(Path::new("demo"), text.as_bytes(), &|_| None)?;
-        let members = backends.iter().map(|(name, _)| Member::new(name));
-        let ring = config.pools["app"].build_ring(members.collect())?;
-        let home = &backends[ring.home(ring.position(b"alice")).unwrap_or_default()];
-
+        let mut room_servers = Vec::new();
+        for number in 0..4 {
+            room_servers.push(backend::start(format!("rooms-{number}")).await?);
+        }
         let secret = random_bytes().ok_or("the system has no random numbers for a token")?;
         let token = format!("{:032x}", u128::from_ne_bytes(secret));
-        let mut prepared = Prepared::new(config)?;
-        prepared.admin_token = Some(token.clone());
+        let prepare = |stage| -> Outcome<_> {
+            let text = configuration(&arguments, &backends) + &rooms_pool(&room_servers, stage);
+            let mut prepared =
+                Prepared::new(Config::parse(Path::new("demo"), text.as_bytes(), &|_| {
+                    None
+                })?)?;
+            prepared.admin_token = Some(token.clone());
+            Ok(prepared)
+        };
+        let prepared = prepare(Stage::Three)?;
+        let members = backends.iter().map(|(name, _)| Member::new(name));
+        let ring = prepared.config.pools["app"].build_ring(members.collect())?;
+        let home = &backends[ring.home(ring.position(b"alice")).unwrap_or_default()];
+
         let server = Server::start(prepared).await.map_err(|error| match error {
             StartError::Bind { .. } => {
                 format!("{error}\nFor other ports: ringbolt demo --port 0 --admin-port 0")
@@ -59,7 +71,22 @@ pub(super) fn run(arguments: Arguments) -> Outcome {
         traffic::start(server.listeners[0], arguments.traffic);
         let instructions = instructions(&server, &arguments, &token, home);
         writeln!(io::stdout(), "{instructions}")?;
-        server.run(None).await;
+        let (proxy, balancer) = (server.listeners[0], server.balancer.clone());
+        let reload = async |stage| {
+            balancer.apply(prepare(stage)?).await;
+            Ok(())
+        };
+        let show = async {
+            // It fails only when the balancer is stopping, or nobody reads what it prints.
+            if arguments.traffic > 0 {
+                let _ = rooms::play(proxy, reload).await;
+            }
+            std::future::pending().await
+        };
+        tokio::select! {
+            () = server.run(None) => {}
+            () = show => {}
+        }
         Ok(())
     })
 }
@@ -73,6 +100,7 @@ fn configuration(arguments: &Arguments, backends: &[(String, SocketAddr)]) -> St
 admin: {{address: '127.0.0.1:{admin_port}'}}
 log: {{level: warn}}
 shutdown: {{grace: 1s}}
+routes: [{{prefix: /rooms, pool: rooms}}, {{pool: app}}]
 pools:
   app:
     key: [{{header: X-User-Id}}, {{path: '/users/{{id}}'}}]
@@ -83,6 +111,23 @@ pools:
     );
     for (name, address) in backends {
         let _ = writeln!(text, "      - {{name: {name}, address: '{address}'}}");
+    }
+    text
+}
+
+fn rooms_pool(servers: &[SocketAddr], stage: Stage) -> String {
+    let mut text = "  rooms:\n    key: {path: '/rooms/{id}'}\n    affinity: true\n    health_check: false\n    backends:\n".to_owned();
+    let count = if stage == Stage::Three { 3 } else { 4 };
+    for (number, address) in servers.iter().enumerate().take(count) {
+        let state = if number == 0 && stage == Stage::Draining {
+            "drain"
+        } else {
+            "active"
+        };
+        let _ = writeln!(
+            text,
+            "      - {{name: rooms-{number}, address: '{address}', state: {state}}}"
+        );
     }
     text
 }
