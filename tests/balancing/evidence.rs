@@ -114,7 +114,7 @@ async fn a_backend_that_fails_its_probe_may_finish_what_cannot_be_retried() {
 async fn a_backend_that_hangs_up_on_everything_is_out_until_it_answers() {
     let mut backends = Backend::several(2).await;
     backends[0].kill().await;
-    let socket = TcpListener::bind(backends[0].address).await.unwrap();
+    let socket = listen_again(backends[0].address).await;
     let hanging_up = tokio::spawn(async move {
         while let Ok((mut stream, _)) = socket.accept().await {
             let _ = stream.read_u8().await;

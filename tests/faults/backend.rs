@@ -19,7 +19,7 @@ use hyper::upgrade::{OnUpgrade, Upgraded};
 use hyper_util::rt::{TokioExecutor, TokioIo};
 use socket2::SockRef;
 use tokio::io::{copy, sink};
-use tokio::net::{TcpListener, TcpStream};
+use tokio::net::TcpStream;
 use tokio::sync::{Notify, watch};
 use tokio::task::JoinSet;
 use tokio::time::sleep;
@@ -88,7 +88,7 @@ impl Backend {
     }
 
     pub async fn listen(&mut self) {
-        let socket = TcpListener::bind(self.address).await.unwrap();
+        let socket = crate::support::listen_again(self.address).await;
         let (index, state, ledger) = (self.index, self.state.clone(), self.ledger.clone());
         self.running.spawn(async move {
             let mut connections = JoinSet::new();

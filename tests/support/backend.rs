@@ -32,6 +32,17 @@ use super::{eventually, free_address};
 
 pub type Body = BoxBody<Bytes, io::Error>;
 
+/// A child that another test is starting holds a copy of the last socket until its exec.
+pub async fn listen_again(address: SocketAddr) -> TcpListener {
+    let mut socket = None;
+    eventually("the port is free", async || {
+        socket = TcpListener::bind(address).await.ok();
+        socket.is_some()
+    })
+    .await;
+    socket.unwrap()
+}
+
 pub fn full(bytes: impl Into<Bytes>) -> Body {
     Full::new(bytes.into())
         .map_err(|never| match never {})
@@ -108,14 +119,7 @@ impl Backend {
 
     /// Listens again on the same address.
     pub async fn restart(&mut self) {
-        // A child that another test is starting holds a copy of the last socket until its exec.
-        let mut socket = None;
-        eventually("the port is free", async || {
-            socket = TcpListener::bind(self.address).await.ok();
-            socket.is_some()
-        })
-        .await;
-        let socket = socket.unwrap();
+        let socket = listen_again(self.address).await;
         self.address = socket.local_addr().unwrap();
         let (shared, (stop, mut stopped)) = (self.shared.clone(), watch::channel(()));
         let task = tokio::spawn(async move {

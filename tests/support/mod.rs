@@ -17,7 +17,7 @@ mod socket;
 
 use std::time::{Duration, Instant};
 
-pub use self::backend::{Backend, Body, Seen, full};
+pub use self::backend::{Backend, Body, Seen, full, listen_again};
 pub use self::balancer::{Metrics, Ringbolt, command};
 pub use self::client::{
     Raw, Reply, get, get_key, owners, send, send_on, send_over_http2, websocket,
