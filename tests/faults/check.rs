@@ -1,4 +1,42 @@
 //! Holds the records against the promises.
+//!
+//! It reads only what the clients and backends recorded, and when each fault was in force. A fault counts
+//! until 1.5 seconds after both balancers have seen it end, which they must within 30. A backend has
+//! **failed** only if it refuses connections or is frozen.
+//!
+//! Nothing excuses a wrong byte in a body, a short body that looks whole, a response meant for another
+//! call, a call on another client's login, a POST or WebSocket message that arrives twice, a call that
+//! never ends, or a key of `shards` on a second backend. No call visits more than two sound backends, or
+//! waits 2 seconds for a sound one to get its body.
+//!
+//! A key of `homes` leaves its home only while that has failed, or for one more try after a broken
+//! connection. A pinned key moves only:
+//!
+//! - while its own backend has failed or has been removed;
+//! - after it has been idle for longer than its pin lives;
+//! - across a restart of the store, unless both balancers had it cached.
+//!
+//! Calls sent up to 1.5 seconds after the move may still reach the old backend: 450 ms after a removal, and
+//! a pin's renewal later if the balancer that moved it was killed. `docs/affinity.md` states the windows
+//! behind this.
+//!
+//! A call may end in:
+//!
+//! - 502 `backend_closed`, `backend_down`, only if its handler dropped it; or a backend failed or cut it
+//!   off, and it was not safe to repeat, its pool does not fail over at once, or a second backend did the
+//!   same.
+//! - 503 `owner_down`, only if the key's owner in `shards` had failed, and the request waited its full
+//!   time.
+//! - 503 `owner_unreachable`, only if its key is pinned, and the balancers may have differed on a backend
+//!   that failed or left.
+//! - 503 `key_moved`, only if its pinned key had cause to move.
+//! - 504 `response_timeout`, only if its handler hung or its connection went silent, and it waited its full
+//!   time.
+//! - a broken response or tunnel, only if its backend failed or cut it off, or its key had cause to move.
+//! - a lost connection, only if its balancer was killed; an orderly replacement loses nothing.
+//!
+//! If the machine holds up a process for over 1.2 seconds, the run records a `Stall`. That excuses timeouts
+//! and moves, so a run whose summary shows many stalls has shown less.
 
 use std::collections::{BTreeSet, HashMap};
 use std::fmt;

@@ -1,4 +1,19 @@
 //! Envoy's `MAGLEV`. Each slot of the table is a point on a circle of that many positions.
+//!
+//! The circle is a table of 65,537 slots, and a key's slot is its XXH64 modulo 65,537. Only the backends
+//! that are up take part, sorted by name bytewise, with n as in `envoy_ring`. Each ranks the slots as
+//! start, start + stride, and so on round the table:
+//!
+//! ```text
+//! start  = XXH64(name, seed 0) mod 65537
+//! stride = XXH64(name, seed 1) mod 65536 + 1
+//! ```
+//!
+//! Each has a threshold, at first 0. In round r, from 1, each backend whose r × n reaches its threshold
+//! takes its first free slot, and raises its threshold by the largest n. This stops when the table is full.
+//! The preference list is the distinct owners of the key's slot and those after it.
+//!
+//! `127.0.0.1:21101` has start 12057 and stride 23765. `user-1` is in slot 11668.
 
 use xxhash_rust::xxh64::xxh64;
 

@@ -1,4 +1,11 @@
 //! Envoy's `RING_HASH`. A member's name is the text that Envoy hashes, by default `ip:port`.
+//!
+//! Only the backends that are up take part. In 64-bit floats, let n be a backend's weight over their total,
+//! and m the smallest n. Then scale = min(ceil(m × 1024) / m, 8388608). Going down the list, each backend
+//! adds scale × n to a running total, and gets as many points as bring their count to that total, rounded
+//! up. Its point i, from 0, is XXH64 of `name_i`. A key's position is its XXH64.
+//!
+//! `127.0.0.1:21101` starts with `0x9f03bdd783284130`. `user-1` is at `0xa173746b114c6be8`.
 
 use xxhash_rust::xxh64::xxh64;
 

@@ -1,5 +1,28 @@
 //! HAProxy's `hash-type consistent`. Points come from a server's numeric id, not from its name,
 //! and a key goes to the nearest point on either side.
+//!
+//! Names play no part. A backend's id is its `id`. For one without, a counter that starts at 1 and rises
+//! after every backend is moved past any id in use, and gives the id: ids (none, 50, none, 1, none) become
+//! (2, 50, 4, 1, 6).
+//!
+//! A backend has 16 × weight points, and point i, from 0, is mix(4096 × id + i). A key's position is
+//! mix(h), where h starts at 0 and becomes 65599 × h + byte for each byte. All arithmetic is modulo 2³²,
+//! and mix(x) is these steps:
+//!
+//! ```text
+//! x = 4097 x + 0x7ed55d16
+//! x = x ^ (x >> 19) ^ 0xc761c23c
+//! x = 33 x + 0x165667b1
+//! x = (x + 0xd3a2646c) ^ (x << 9)
+//! x = 9 x + 0xfd7046c5
+//! x = x ^ (x >> 16) ^ 0xb55a4f09
+//! x = 0xc0000001 x
+//! ```
+//!
+//! The preference list is the backends by the distance to their **nearest** point on either side. A point
+//! behind the key wins a tie.
+//!
+//! Id 1 starts with `0x49c2008b` and `0xa4972c87`. `user-1` is at `0x8e25fc29`.
 
 use std::collections::{HashMap, HashSet};
 

@@ -1,4 +1,14 @@
 //! libmemcached's `KETAMA_WEIGHTED`.
+//!
+//! Name each backend `host:port`; a final `:11211` is dropped before hashing. Among n backends of total
+//! weight W, one of weight w has floor(w / W × 160 / 4 × n) digests, each step in 32-bit floats. Digest k,
+//! from 0, is the MD5 of `name-k`, and its four little-endian 32-bit words are points. A key's position is
+//! the first such word of its MD5. Of equal points, the backend listed first comes first.
+//!
+//! `127.0.0.1:21101` starts with `0x95ad9d03` and `0xb2351379`. `user-1` is at `0x5370d7d6`.
+//!
+//! A backend under a fortieth of the mean weight has no points and is on no list. A backend that is down is
+//! skipped, whereas libmemcached's auto-eject recounts everyone's digests.
 
 use std::collections::HashMap;
 

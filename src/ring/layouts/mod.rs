@@ -1,4 +1,5 @@
-//! The ways to fill a ring, one to a file. `docs/placement.md` gives each formula with vectors.
+//! The ways to fill a ring, one to a file. `docs/placement.md` gives the formulas of our own;
+//! those of other programs head their files.
 
 mod envoy_maglev;
 mod envoy_ring;

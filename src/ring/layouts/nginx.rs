@@ -1,4 +1,16 @@
 //! nginx's `hash KEY consistent`. A member's name is the first word of its `server` line.
+//!
+//! The name is split at its last colon into host and port, if only digits follow. A name that starts with
+//! `unix:` has the rest as its host, and any other name is all host. A backend has 160 × weight points.
+//! With p(0) = 0:
+//!
+//! ```text
+//! p(i) = CRC-32(host, a zero byte, port, p(i - 1) as 4 little-endian bytes)      for i from 1
+//! ```
+//!
+//! Of equal points only that of the backend listed first is kept. A key's position is its CRC-32.
+//!
+//! `127.0.0.1:21101` starts with `0x6a8aafce` and `0x4237d421`. `user-1` is at `0x7e264614`.
 
 use super::{Layout, check_points_by_weight, check_whole_weights, total_weight};
 use crate::ring::points::{Points, Reach};

@@ -1,4 +1,4 @@
-"""Prints data/vectors.tsv from the formulas of docs/placement.md, sharing no code with Ringbolt."""
+"""Prints data/vectors.tsv from the formulas that docs/placement.md gives or links to, sharing no code with Ringbolt."""
 
 import binascii
 import hashlib
