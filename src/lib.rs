@@ -10,6 +10,7 @@ mod balance;
 pub mod cli;
 mod config;
 mod discovery;
+mod endpoint;
 mod events;
 #[cfg(any(test, fuzzing))]
 pub mod fuzzing;

@@ -25,8 +25,8 @@ pub(crate) use self::peers::PeerLoads;
 pub(crate) use self::pick::{Ask, Obstacle, Pick, Reason, Refusal};
 pub(crate) use self::queue::{Place, Queue};
 use crate::config::{self, BoundedLoad, State, WhenAllDown};
+use crate::endpoint::{Endpoint, Transport};
 use crate::ring::{self, Layout, Ring, RingError};
-use crate::upstream::{Endpoint, Transport};
 
 /// Everything about a pool that a pick reads, published as one immutable whole.
 pub(crate) struct Snapshot {

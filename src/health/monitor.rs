@@ -7,8 +7,8 @@ use tokio::time::{sleep, timeout};
 
 use super::probe::{self, Miss, Pass};
 use crate::config::{HealthCheck, Probe};
+use crate::endpoint::Endpoint;
 use crate::task::first_success;
-use crate::upstream::Endpoint;
 
 pub(crate) struct Monitor {
     pub(crate) endpoint: Arc<Endpoint>,

@@ -11,8 +11,9 @@ use hyper::client::conn::http2;
 use hyper_util::rt::{TokioExecutor, TokioIo};
 
 use crate::config::{HealthCheck, Probe, Protocol};
+use crate::endpoint::Endpoint;
 use crate::task::OwnedTask;
-use crate::upstream::{self, Endpoint, Fault, MAX_RESPONSE_HEAD, UpstreamError};
+use crate::upstream::{self, Fault, MAX_RESPONSE_HEAD, UpstreamError};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Pass {

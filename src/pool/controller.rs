@@ -16,9 +16,9 @@ use crate::affinity::Pins;
 use crate::balance::{Member, Override, Snapshot, Status};
 use crate::config;
 use crate::discovery::{self, Report, Source};
+use crate::endpoint::Transport;
 use crate::events::{Event, Events};
 use crate::ring::Ring;
-use crate::upstream::Transport;
 
 pub(super) enum Command {
     Configure {

@@ -10,10 +10,10 @@ use tokio::sync::mpsc;
 use super::listing::{Listed, Presence};
 use crate::balance::{Backend, Member, Override, Status};
 use crate::config::{HealthCheck, State};
+use crate::endpoint::{Endpoint, Outage, Transport};
 use crate::health::{Finding, Health, Miss, Monitor, Pass};
 use crate::ring;
 use crate::task::OwnedTask;
-use crate::upstream::{Endpoint, Outage, Transport};
 
 const NOT_PROBED: &str = "not probed yet";
 

@@ -28,12 +28,12 @@ use crate::affinity::{Pins, StoreClient};
 use crate::balance::{Backend, Member, Queue, Snapshot};
 use crate::config::{self, Problem, problem};
 use crate::discovery::Report;
+use crate::endpoint::Transport;
 use crate::events::Events;
 use crate::health::STRIKES;
 use crate::key::StickyValues;
 use crate::stats::{PerThread, RequestStats};
 use crate::tls::{ClientTls, PemFiles};
-use crate::upstream::Transport;
 
 /// A pool under one version of the configuration. The controller ends with the last of them.
 pub(crate) struct Pool {

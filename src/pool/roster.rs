@@ -14,9 +14,9 @@ use super::listing::Listed;
 use crate::balance::Status;
 use crate::config::{self, Identity, Provider};
 use crate::discovery::MAX_MEMBERS;
+use crate::endpoint::Transport;
 use crate::health::STRIKES;
 use crate::ring;
-use crate::upstream::Transport;
 
 #[derive(Default)]
 pub(super) struct Roster {

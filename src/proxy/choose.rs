@@ -19,8 +19,9 @@ use super::{Failure, Proxy, session};
 use crate::affinity::{Delay, Digest, Progress, Request};
 use crate::balance::{Ask, Backend, Choice, Reason, Refusal, Snapshot};
 use crate::config::OnFailure;
+use crate::endpoint::Endpoint;
 use crate::ring::Position;
-use crate::upstream::{Endpoint, Link};
+use crate::upstream::Link;
 
 /// Where to send a request.
 pub(super) struct Target {

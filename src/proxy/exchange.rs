@@ -7,6 +7,7 @@ use std::time::Instant;
 use http::StatusCode;
 
 use super::access_log::{Ending, Entry};
+use super::identity::Identity;
 use super::inbound::Inbound;
 use super::local::LocalPool;
 use super::session::BodyLearner;
@@ -69,9 +70,22 @@ impl Exchange {
         }
     }
 
-    pub(super) fn routed(&mut self, pool: &Rc<LocalPool>, inbound: &Inbound, key: Option<&[u8]>) {
+    /// Counts the request in its pool. `identity` is `None` if the request is being refused.
+    pub(super) fn routed(
+        &mut self,
+        pool: &Rc<LocalPool>,
+        inbound: &Inbound,
+        identity: Option<&Identity<'_>>,
+    ) {
         self.pool = Some(pool.clone());
-        pool.live.traffic.observe(key);
+        self.presence = identity.and_then(|identity| identity.presence(pool));
+        let (traffic, key) = (&pool.live.traffic, identity.and_then(Identity::key_to_show));
+        traffic.observe(key);
+        match key {
+            Some(key) => traffic.sticking.note_key(key),
+            None if identity.is_some_and(|it| it.key.is_some() || it.named.is_some()) => {}
+            None => traffic.sticking.note_trouble(&inbound.head),
+        }
         if let Some(log) = &mut self.log {
             log.describe(inbound, [&*pool.config].into_iter(), key);
         }

@@ -15,8 +15,9 @@ use super::local::LocalPool;
 use super::{Failure, queueing};
 use crate::balance::{Backend, Refusal};
 use crate::config::{OnFailure, Statuses};
+use crate::endpoint::Endpoint;
 use crate::health::STRIKES;
-use crate::upstream::{Delivery, Download, Endpoint, Fault, Upload, UpstreamError};
+use crate::upstream::{Delivery, Download, Fault, Upload, UpstreamError};
 
 pub(super) async fn send(
     inbound: &Inbound,

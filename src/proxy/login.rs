@@ -10,7 +10,8 @@ use std::sync::Arc;
 use http::HeaderMap;
 use http::header::AUTHORIZATION;
 
-use crate::upstream::{Endpoint, Link, Links};
+use crate::endpoint::Endpoint;
+use crate::upstream::{Link, Links};
 
 /// One client connection's private links, the oldest first.
 #[derive(Default)]

@@ -95,39 +95,31 @@ async fn serve(
     let upload =
         (!body.is_end_stream()).then(|| Upload::new(body, body_limit, exchange.activity.clone()));
 
+    let readable = upload.as_deref().filter(|_| !is_too_large);
     let mut pool = match route::find(&routing, inbound)? {
         Destination::Pool(pool) => pool,
         Destination::Split(split, pools) => {
-            let (upload, activity) = (
-                upload.as_deref().filter(|_| !is_too_large),
-                &exchange.activity,
-            );
+            let activity = &exchange.activity;
             Box::pin(route::divide(
                 &routing,
                 (split, pools),
                 inbound,
-                upload,
+                readable,
                 activity,
             ))
             .await?
         }
     };
+
+    // Once for the pool, and again for each fallback.
     let (mut response, identity) = loop {
         (exchange.activity.patience).set(*pool.config.timeouts.stream_idle);
         let identity = match is_too_large {
             true => Err(Failure::BodyTooLarge),
-            false => Identity::of(inbound, pool, upload.as_deref(), &exchange.activity).await,
+            false => Identity::of(inbound, pool, readable, &exchange.activity).await,
         };
-        let key = identity.as_ref().ok().and_then(Identity::key_to_show);
-        exchange.routed(pool, inbound, key);
-        let sticking = &pool.live.traffic.sticking;
-        match key {
-            Some(key) => sticking.note_key(key),
-            None if identity.as_ref().is_ok_and(|it| it.named.is_some()) => {}
-            None => sticking.note_trouble(&inbound.head),
-        }
+        exchange.routed(pool, inbound, identity.as_ref().ok());
         let (identity, upload) = (identity?, upload.clone());
-        exchange.presence = identity.presence(pool);
         let sent = match (fan_out::rule_for(pool, inbound), identity.key.as_deref()) {
             (Some(rule), Some(key)) => {
                 Box::pin(fan_out::send(inbound, pool, rule, key, upload, exchange)).await
@@ -143,16 +135,17 @@ async fn serve(
     if !inbound.can_take(&response) {
         return Err(Failure::BackendProtocol);
     }
-
     if response.status().as_u16() >= 400 && identity.key.is_some() {
         pool.live.traffic.sticking.note_trouble(&inbound.head);
     }
-    let exposed = exchange.backend().filter(|_| pool.config.expose_backend);
-    outbound::prepare_response(&mut response, exposed.map(|backend| &**backend));
-    if let (Some(edits), Some(backend)) = (&pool.config.response_headers, exchange.backend()) {
-        header_edits::apply(edits, response.headers_mut(), inbound, backend);
-    }
-    if let Some(backend) = exchange.backend()
+    let backend = exchange.backend();
+    outbound::prepare_response(
+        &mut response,
+        inbound,
+        &pool.config,
+        backend.map(|it| &**it),
+    );
+    if let Some(backend) = backend
         && session::is_at_stake(pool, &identity, backend)
     {
         let following = session::follow(&mut response, inbound, pool, &identity, backend);

@@ -13,12 +13,13 @@ use hyper::body::Body;
 use percent_encoding::{CONTROLS, utf8_percent_encode};
 use smallvec::SmallVec;
 
-use super::Failure;
 use super::headers::{self, BACKEND, FORWARDED_FOR, FORWARDED_HOST, FORWARDED_PROTO, KEEP_ALIVE};
 use super::inbound::Inbound;
+use super::{Failure, header_edits};
 use crate::balance::Backend;
-use crate::config::Protocol;
-use crate::upstream::{Endpoint, RequestBody, Upload};
+use crate::config::{self, Protocol};
+use crate::endpoint::Endpoint;
+use crate::upstream::{RequestBody, Upload};
 
 /// The headers that follow from a request's placement, such as `Ringbolt-Home`.
 pub(super) type Notes = Vec<(HeaderName, HeaderValue)>;
@@ -126,7 +127,12 @@ pub(super) fn request(
     Ok(request)
 }
 
-pub(super) fn prepare_response<B>(response: &mut Response<B>, exposed: Option<&Backend>) {
+pub(super) fn prepare_response<B>(
+    response: &mut Response<B>,
+    inbound: &Inbound,
+    pool: &config::Pool,
+    backend: Option<&Backend>,
+) {
     let status = response.status();
     let names_protocol = matches!(
         status,
@@ -159,8 +165,12 @@ pub(super) fn prepare_response<B>(response: &mut Response<B>, exposed: Option<&B
     if names_protocol {
         headers.insert(CONNECTION, HeaderValue::from_static("upgrade"));
     }
-    if let Some(backend) = exposed {
+    let Some(backend) = backend else { return };
+    if pool.expose_backend {
         headers.insert(BACKEND, backend.header.clone());
+    }
+    if let Some(edits) = &pool.response_headers {
+        header_edits::apply(edits, headers, inbound, backend);
     }
 }
 

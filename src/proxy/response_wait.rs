@@ -8,8 +8,9 @@ use futures_util::future::LocalBoxFuture;
 
 use super::Failure;
 use crate::config::PoolTimeouts;
+use crate::endpoint::{Outage, Vitals};
 use crate::net::{Activity, Ends, Expiry, SocketSlot};
-use crate::upstream::{Outage, Upload, UpstreamError, Vitals};
+use crate::upstream::{Upload, UpstreamError};
 
 /// A request that has waited this long with no byte moving is worth the health monitor's notice.
 const OVERDUE: Duration = Duration::from_millis(250);

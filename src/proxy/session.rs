@@ -170,9 +170,14 @@ async fn learn(pool: &LocalPool, id: &[u8], backend: &Arc<Backend>) -> bool {
         return false;
     };
     let mut is_new = true;
-    for key in spellings(id, &pool.config.key) {
+    let keys = spellings(id, &pool.config.key);
+    // A client with a sticky cookie needs no id, and one that each answer carries is seldom used.
+    let is_needed = pool.sticky.is_none() && !reads_answer(pool, true);
+    if let ([key], true) = (&keys[..], is_needed) {
+        pool.live.traffic.sticking.note_learned(key);
+    }
+    for key in keys {
         is_new &= pins.learn(&key, backend).await;
-        pool.live.traffic.sticking.note_learned(&key);
     }
     is_new
 }

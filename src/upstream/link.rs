@@ -10,13 +10,14 @@ use http::{Request, Response};
 use tokio::sync::Mutex;
 use tokio::time::{timeout, timeout_at};
 
+use super::RequestBody;
 use super::download::{Download, Source};
 use super::error::UpstreamError;
 use super::http1::Http1;
 use super::http2::{Http2, Slot};
 use super::idle::{Idle, Spares};
-use super::{Endpoint, RequestBody};
 use crate::config::Protocol;
+use crate::endpoint::Endpoint;
 use crate::net::{SocketSlot, Stream};
 
 #[derive(Default)]

@@ -1,8 +1,8 @@
 //! Connections to backends. Each worker keeps its own, so taking one needs no lock.
 
 mod client_body;
+mod connect;
 mod download;
-mod endpoint;
 mod error;
 mod http1;
 mod http2;
@@ -10,17 +10,14 @@ mod idle;
 mod link;
 mod unusual;
 mod upload;
-mod vitals;
 mod wake_latch;
 
 pub(crate) use self::client_body::Charge;
 pub(crate) use self::download::{BrokenBody, Download};
-pub(crate) use self::endpoint::{Endpoint, Transport};
 pub(crate) use self::error::{Delivery, Fault, UpstreamError};
 pub(crate) use self::link::{Link, Links};
 pub(crate) use self::unusual::is_unusual;
 pub(crate) use self::upload::{RequestBody, Upload, UploadFault};
-pub(crate) use self::vitals::{Outage, Vitals};
 
 /// The largest response head that a backend may send.
 pub(crate) const MAX_RESPONSE_HEAD: u32 = 128 << 10;

@@ -23,8 +23,8 @@ use crate::balance::{
     Ask, Backend, Choice, Load, Reason, Refusal, Snapshot, previous_backend_header,
 };
 use crate::config::{Affinity, OnFailure, OnStoreFailure, State};
+use crate::endpoint::Endpoint;
 use crate::health::STRIKES;
-use crate::upstream::Endpoint;
 
 /// A key that has just been issued may never come back, as from a client that keeps no cookies.
 const PROBATION: Duration = Duration::from_secs(20);

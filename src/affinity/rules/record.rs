@@ -15,7 +15,7 @@ use http::HeaderValue;
 use super::epoch::Epoch;
 use super::time::UnixMillis;
 use crate::config::Address;
-use crate::upstream::Endpoint;
+use crate::endpoint::Endpoint;
 
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Record {

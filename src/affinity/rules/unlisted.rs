@@ -12,7 +12,7 @@ use ahash::AHashMap;
 use super::record::Record;
 use super::time::UnixMillis;
 use crate::balance::{Backend, Snapshot};
-use crate::upstream::Endpoint;
+use crate::endpoint::Endpoint;
 
 /// How long two balancers' lists may differ without a pin moving because of it.
 pub(super) const LAG_MILLIS: UnixMillis = 120_000;

@@ -100,7 +100,8 @@ pub(super) fn judge(
             "of requests are away from their key's home",
         ),
         (
-            figures.learned >= ENOUGH && figures.unreturned > 0.75,
+            // In a fleet most ids come back to other balancers, and theirs to this one.
+            figures.learned >= ENOUGH && figures.unreturned > 0.75 && keyless > 0.5,
             if is_keyless {
                 Verdict::No
             } else {
@@ -144,6 +145,7 @@ mod tests {
             (50.0, 0.0, 0.4, 0.0, keyed, false, Verdict::Doubtful),
             (50.0, 0.0, 0.4, 0.0, keyed, true, Verdict::No),
             (50.0, 0.6, 0.0, 0.1, learning, false, Verdict::Yes),
+            (50.0, 0.2, 0.0, 0.9, learning, false, Verdict::Yes),
             (50.0, 1.0, 0.0, 1.0, learning, false, Verdict::No),
             (50.0, 1.0, 0.4, 0.0, unkeyed, false, Verdict::ByLoad),
             (50.0, 1.0, 0.4, 0.0, unkeyed, true, Verdict::No),

@@ -29,7 +29,8 @@ pub(super) use self::answer::Answer;
 use self::pulse::{Pulse, Verdict};
 use self::windows::Windows;
 use super::error::{Delivery, Fault, UpstreamError};
-use super::{Endpoint, MAX_RESPONSE_HEAD, RequestBody};
+use super::{MAX_RESPONSE_HEAD, RequestBody};
+use crate::endpoint::Endpoint;
 use crate::net::{self, Socket, Stream, Traffic};
 
 pub(super) struct Http2 {

@@ -12,7 +12,7 @@ use crate::affinity::rules::time::Now;
 use crate::affinity::rules::unlisted::Unlisted;
 use crate::balance::{Snapshot, Status};
 use crate::config::OnFailure;
-use crate::upstream::Endpoint;
+use crate::endpoint::Endpoint;
 
 /// How long a request's failure counts, unless a probe says otherwise.
 const ACCUSATION: Duration = Duration::from_secs(2);

@@ -1,11 +1,9 @@
-//! Where a backend is, and how to reach it.
+//! Opening a connection to an endpoint.
 
 mod unix;
 
 use std::io;
 use std::net::SocketAddr;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::Duration;
 
 use socket2::{Domain, SockRef, Socket, Type};
@@ -13,83 +11,12 @@ use tokio::net::TcpStream;
 use tokio::time::{Instant, timeout_at};
 
 use super::error::{Fault, UpstreamError};
-use super::vitals::Vitals;
-use crate::config::{Address, Protocol};
+use crate::config::Protocol;
+use crate::endpoint::Endpoint;
 use crate::net::{self, Stream, Tcp};
 use crate::task::first_success;
-use crate::tls::ClientTls;
-
-/// Pooled connections belong to an endpoint. A change of any part makes a new one.
-#[derive(Debug)]
-pub(crate) struct Endpoint {
-    pub(super) id: u64,
-    pub(crate) address: Address,
-    /// Tried in order. Empty for a unix socket, and while a host name has not resolved.
-    pub(crate) sockets: Vec<SocketAddr>,
-    pub(crate) transport: Arc<Transport>,
-    pub(crate) vitals: Vitals,
-    /// Set once it has ended an HTTP/2 connection in error after a request's trailers, as nginx does.
-    pub(crate) refuses_trailers: AtomicBool,
-    retired: AtomicBool,
-}
-
-/// What is spoken to a pool's backends.
-#[derive(Debug, Default, PartialEq)]
-pub(crate) struct Transport {
-    pub(crate) protocol: Protocol,
-    pub(crate) tls: Option<ClientTls>,
-    pub(crate) preserve_header_case: bool,
-}
 
 impl Endpoint {
-    pub(crate) fn new(
-        address: Address,
-        sockets: Vec<SocketAddr>,
-        transport: Arc<Transport>,
-    ) -> Arc<Self> {
-        static NEXT_ID: AtomicU64 = AtomicU64::new(0);
-        let id = NEXT_ID.fetch_add(1, Ordering::Relaxed);
-        Arc::new(Self {
-            id,
-            address,
-            sockets,
-            transport,
-            vitals: Vitals::default(),
-            refuses_trailers: AtomicBool::new(false),
-            retired: AtomicBool::new(false),
-        })
-    }
-
-    /// The same hosts, on another port.
-    pub(crate) fn on_port(&self, port: u16) -> Arc<Self> {
-        let sockets = self.sockets.iter();
-        Self::new(
-            Address::new(&self.address.host, port),
-            sockets.map(|at| SocketAddr::new(at.ip(), port)).collect(),
-            self.transport.clone(),
-        )
-    }
-
-    /// The `Host` of a request that has none of its own.
-    pub(crate) fn authority(&self) -> String {
-        let name = self.transport.tls.as_ref().and_then(ClientTls::server_name);
-        match name {
-            Some(name) if name.contains(':') => format!("[{name}]"),
-            Some(name) => name.into_owned(),
-            None if self.address.unix_path().is_some() => self.address.host.clone(),
-            None => self.address.to_string(),
-        }
-    }
-
-    /// Tells the workers to close their idle connections to this endpoint.
-    pub(crate) fn retire(&self) {
-        self.retired.store(true, Ordering::Relaxed);
-    }
-
-    pub(crate) fn is_retired(&self) -> bool {
-        self.retired.load(Ordering::Relaxed)
-    }
-
     pub(crate) async fn connect(
         &self,
         protocol: Protocol,
@@ -141,13 +68,6 @@ impl Endpoint {
             UpstreamError::connecting(error)
         })
     }
-
-    pub(crate) fn scheme(&self) -> http::uri::Scheme {
-        match self.transport.tls {
-            Some(_) => http::uri::Scheme::HTTPS,
-            None => http::uri::Scheme::HTTP,
-        }
-    }
 }
 
 /// Either the local ports have run out, or there is no local address to connect from.
@@ -164,9 +84,12 @@ fn has_no_source(peer: &SocketAddr) -> bool {
 
 #[cfg(test)]
 mod tests {
+    use std::sync::Arc;
+
     use tokio::net::TcpListener;
 
     use super::*;
+    use crate::config::Address;
 
     #[tokio::test]
     async fn every_address_of_a_name_is_tried() {
