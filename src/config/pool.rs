@@ -108,7 +108,12 @@ impl Pool {
     pub(crate) fn bounded_load(&self) -> Option<BoundedLoad> {
         let of_other_proxy = matches!(
             self.ring.layout,
-            Layout::Nginx | Layout::Haproxy | Layout::EnvoyRing | Layout::EnvoyMaglev
+            Layout::Nginx
+                | Layout::NginxModulo
+                | Layout::NginxIpHash
+                | Layout::Haproxy
+                | Layout::EnvoyRing
+                | Layout::EnvoyMaglev
         );
         match self.bounded_load {
             Switch::On(bound) => Some(bound),

@@ -90,7 +90,15 @@ impl Pool {
                     "cannot be combined with `backends`"
                 ));
             }
-            (Some(_), true) if matches!(layout, Layout::Tokens { .. } | Layout::Haproxy) => {
+            (Some(_), true)
+                if matches!(
+                    layout,
+                    Layout::Tokens { .. }
+                        | Layout::Haproxy
+                        | Layout::NginxModulo
+                        | Layout::NginxIpHash
+                ) =>
+            {
                 return Err(problem!(
                     ["discovery"],
                     "cannot supply what the {} layout needs for each backend",

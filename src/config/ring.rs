@@ -62,6 +62,8 @@ impl TryFrom<RingFields> for Placement {
             LayoutName::EnvoyRing => Layout::EnvoyRing,
             LayoutName::EnvoyMaglev => Layout::EnvoyMaglev,
             LayoutName::Haproxy => Layout::Haproxy,
+            LayoutName::NginxModulo => Layout::NginxModulo,
+            LayoutName::NginxIpHash => Layout::NginxIpHash,
         };
         let left_over = [
             ("vnodes", fields.vnodes.is_some()),
@@ -92,6 +94,8 @@ enum LayoutName {
     RedisSlots,
     Ketama,
     Nginx,
+    NginxModulo,
+    NginxIpHash,
     EnvoyRing,
     EnvoyMaglev,
     Haproxy,

@@ -44,8 +44,11 @@ impl Pool {
             "would never serve, since `wait` and `reject` keep a key from every other backend; see `fallback`"
         } else if self.replicas.is_some() {
             "cannot be combined with `replicas`, which confines a key to its own backends"
-        } else if self.ring.layout == Layout::Ketama {
-            "would move keys, since in the ketama layout each backend's points depend on all the others"
+        } else if matches!(
+            self.ring.layout,
+            Layout::Ketama | Layout::NginxModulo | Layout::NginxIpHash
+        ) {
+            "would move keys, since in this layout each backend's points depend on all the others"
         } else if members.any(|member| !member.tokens.is_empty() || !member.slots.is_empty()) {
             "cannot be combined with `tokens` or `slots`, which give every backend its keys"
         } else {

@@ -81,7 +81,10 @@ impl Table {
 
     #[inline]
     pub(super) fn cell(&self, offset: u64) -> u32 {
-        // Both circles that are cut into cells have a power of two as their size.
+        if u128::from(self.cells) == self.circle.size() {
+            return offset as u32;
+        }
+        // A circle with wider cells has a power of two as its size.
         ((u128::from(offset) * u128::from(self.cells)) >> self.circle.last.trailing_ones()) as u32
     }
 

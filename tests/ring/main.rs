@@ -21,7 +21,7 @@ const HASHES: [Hash; 5] = [
 ];
 
 /// Every layout, in sizes that build quickly without optimisation.
-const LAYOUTS: [Layout; 9] = [
+const LAYOUTS: [Layout; 11] = [
     vnodes(64),
     tokens(Some(1000)),
     partitions(271),
@@ -31,6 +31,8 @@ const LAYOUTS: [Layout; 9] = [
     Layout::EnvoyRing,
     Layout::EnvoyMaglev,
     Layout::Haproxy,
+    Layout::NginxModulo,
+    Layout::NginxIpHash,
 ];
 
 const fn vnodes(vnodes: u32) -> Layout {

@@ -21,7 +21,8 @@ const INDEPENDENT: [Layout; 6] = [
 
 #[test]
 fn the_order_of_members_never_matters() {
-    let layouts = LAYOUTS.into_iter().filter(|&l| l != Layout::EnvoyRing);
+    let ordered = [Layout::EnvoyRing, Layout::NginxModulo, Layout::NginxIpHash];
+    let layouts = LAYOUTS.into_iter().filter(|l| !ordered.contains(l));
     for_random_rings(layouts, |rng, listed| {
         let mut members = listed.members().to_vec();
         rng.shuffle(&mut members);

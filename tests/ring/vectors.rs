@@ -26,6 +26,22 @@ fn nginx_matches_what_nginx_did() {
 }
 
 #[test]
+fn nginxs_remainders_match_what_nginx_did() {
+    let members = weighted(&[3.0, 1.0, 5.0, 2.0, 7.0]);
+    let rings = [Layout::NginxModulo, Layout::NginxIpHash].map(|layout| ring(layout, &members));
+    let rows: Vec<[&str; 3]> = rows(include_str!("data/nginx_modulo.tsv")).collect();
+    assert_eq!(rows.len(), 200);
+    for row @ [by_key, by_address, key] in rows {
+        let homes = rings
+            .each_ref()
+            .map(|ring| home(ring, ring.position(key.as_bytes())));
+        assert_eq!(homes, [by_key, by_address], "{row:?}");
+    }
+    let by_address = |key: &str| rings[1].position(key.as_bytes());
+    assert_eq!(by_address("192.0.2.0/24"), by_address("192.0.2.77"));
+}
+
+#[test]
 fn envoy_ring_matches_what_envoy_did() {
     assert_matches_proxy(Layout::EnvoyRing, 1);
 }

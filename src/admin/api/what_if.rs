@@ -106,6 +106,7 @@ fn effort(layout: Layout, members: &[Member]) -> f64 {
         Layout::Partitions { partitions, .. } => rendezvous(partitions.into()),
         Layout::RedisSlots => rendezvous(16_384.0),
         Layout::Nginx => weight * 160.0,
+        Layout::NginxModulo | Layout::NginxIpHash => 32_768.0,
         Layout::Haproxy => weight * 16.0,
         Layout::EnvoyRing => weight / weights().fold(f64::INFINITY, f64::min),
         // Every member is visited in every round, and the heaviest decides how many there are.

@@ -6,6 +6,7 @@ mod envoy_ring;
 mod haproxy;
 mod ketama;
 mod nginx;
+mod nginx_modulo;
 mod partitions;
 mod redis_slots;
 mod tokens;
@@ -54,6 +55,10 @@ pub enum Layout {
     EnvoyMaglev,
     /// HAProxy's `hash-type consistent`.
     Haproxy,
+    /// nginx's `hash KEY` without `consistent`.
+    NginxModulo,
+    /// nginx's `ip_hash`. A key is an IP address as text.
+    NginxIpHash,
 }
 
 impl Layout {
@@ -69,6 +74,8 @@ impl Layout {
             Self::EnvoyRing => "envoy_ring",
             Self::EnvoyMaglev => "envoy_maglev",
             Self::Haproxy => "haproxy",
+            Self::NginxModulo => "nginx_modulo",
+            Self::NginxIpHash => "nginx_ip_hash",
         }
     }
 
@@ -103,7 +110,9 @@ impl Layout {
             Self::RedisSlots => redis_slots::check(members),
             Self::Ketama => ketama::check(members),
             Self::Nginx => nginx::check(members),
-            Self::EnvoyRing | Self::EnvoyMaglev => check_32_bit_weights(self, members),
+            Self::EnvoyRing | Self::EnvoyMaglev | Self::NginxModulo | Self::NginxIpHash => {
+                check_32_bit_weights(self, members)
+            }
             Self::Haproxy => haproxy::check(members),
         }
     }
@@ -125,6 +134,7 @@ impl Layout {
             Self::EnvoyRing => Points(envoy_ring::place(members, &all_present)),
             Self::EnvoyMaglev => Points(envoy_maglev::place(members, &all_present)),
             Self::Haproxy => Points(haproxy::place(members)),
+            Self::NginxModulo | Self::NginxIpHash => Table(nginx_modulo::place(members, circle)),
         }
     }
 
@@ -154,6 +164,8 @@ impl Layout {
             Self::Ketama | Self::Nginx | Self::Haproxy => Circle::BITS_32,
             Self::RedisSlots => redis_slots::CIRCLE,
             Self::EnvoyMaglev => envoy_maglev::CIRCLE,
+            Self::NginxModulo => nginx_modulo::KEY_CIRCLE,
+            Self::NginxIpHash => nginx_modulo::ADDRESS_CIRCLE,
         }
     }
 
@@ -169,6 +181,8 @@ impl Layout {
             Self::EnvoyRing => xxh64(key, 0),
             Self::EnvoyMaglev => xxh64(key, 0) % envoy_maglev::SLOTS,
             Self::Haproxy => haproxy::hash(key).into(),
+            Self::NginxModulo => nginx_modulo::hash_key(key),
+            Self::NginxIpHash => nginx_modulo::hash_address(key),
         }
     }
 
