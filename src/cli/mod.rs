@@ -5,6 +5,7 @@ mod client;
 mod completions;
 mod demo;
 mod file;
+mod import;
 mod init;
 mod lookup;
 mod plan;
@@ -24,6 +25,7 @@ pub fn main() -> ExitCode {
         Command::Run(arguments) => run::run(arguments),
         Command::Init(words) => init::run(words),
         Command::Demo(arguments) => demo::run(arguments),
+        Command::Import(arguments) => import::run(arguments),
         Command::Check(arguments) => check::run(arguments),
         Command::Lookup(arguments) => lookup::run(arguments),
         Command::Plan(arguments) => plan::run(arguments),
@@ -66,6 +68,8 @@ enum Command {
     Init(init::Words),
     /// Try the balancer in front of built-in backends
     Demo(demo::Arguments),
+    /// Print the configuration for an nginx.conf, or for Ingress objects
+    Import(import::Arguments),
     /// Validate a configuration and the files that it names
     Check(check::Arguments),
     /// Print the backend of each key

@@ -14,6 +14,13 @@ pub(crate) struct ConfigError {
     pub(super) problem: Problem,
 }
 
+impl ConfigError {
+    /// The line, and what is wrong there, without the field's path.
+    pub(crate) fn line_and_cause(&self) -> Option<(usize, &str)> {
+        Some((self.line?, &self.problem.message))
+    }
+}
+
 impl fmt::Display for ConfigError {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Some(file) = self

@@ -62,7 +62,7 @@ pub(crate) use self::split::Split;
 pub(crate) use self::store::{Store, Topology};
 use self::values::Workers;
 pub(crate) use self::values::{FilePath, Name, Network, Statuses};
-pub(crate) use self::yaml::Environment;
+pub(crate) use self::yaml::{Environment, decode, line_of};
 
 /// A configuration file that has been read and found valid.
 #[derive(Debug)]

@@ -26,7 +26,7 @@ fn blocks(page: &str, language: &str) -> Vec<String> {
 /// Makes a file of an example that shows only some fields of a pool.
 fn completed(example: &str) -> String {
     match example {
-        _ if example.starts_with("pools:") => example.to_owned(),
+        _ if let Some(at) = example.find("pools:") => example[at..].to_owned(),
         _ if example.contains("backends:") => {
             pool_of(&[], example).replace("    backends: []\n", "")
         }
@@ -37,8 +37,7 @@ fn completed(example: &str) -> String {
 #[test]
 fn every_example_passes_check_without_a_warning() {
     for page in [PLACEMENT, MIGRATION] {
-        let mut examples = blocks(page, "yaml");
-        examples.retain(|example| !example.contains("lb_policy"));
+        let examples = blocks(page, "yaml");
         assert!(examples.len() >= 3);
         for example in examples {
             let output = Folder::new()

@@ -12,9 +12,9 @@ use std::path::{Path, PathBuf};
 
 use serde::de::DeserializeOwned;
 
-pub(super) use self::locate::line_of;
+pub(crate) use self::locate::line_of;
 pub(super) use self::reader::parse_switch;
-pub(super) use self::text::decode;
+pub(crate) use self::text::decode;
 use super::error::Problem;
 
 /// Looks up an environment variable.
