@@ -12,8 +12,8 @@ config:
   log:
     format: json
   limits:
-    # What fits in resources.limits.memory, at 400 KiB for a stalled transfer and its sockets.
-    # Raise the two together.
+    # What fits in resources.limits.memory, at 400 KiB for a stalled transfer and its sockets, beside
+    # held_bodies, a million pins and the process itself. Raise the two together.
     connections: 10000
   # Helm would merge a pool written here into yours. So this is empty, and while it stays empty
   # the chart uses this example:
@@ -23,6 +23,23 @@ config:
   #     discovery:
   #       kubernetes: {service: app}
   pools: {}
+
+# A Valkey for the pins of every pool that has `affinity`, or a preset with it, and names no store.
+store:
+  enabled: false
+  image: docker.io/valkey/valkey:9.1.0
+  # A Secret with the key `password`. If empty, the chart makes one and keeps it through upgrades.
+  existingSecret: ""
+  # Lets only the balancers reach it.
+  networkPolicy: true
+  # Past this it refuses new pins. Keep it well under the memory limit.
+  maxMemory: 384mb
+  resources:
+    requests:
+      cpu: 50m
+      memory: 64Mi
+    limits:
+      memory: 512Mi
 
 # Existing Secrets to mount, each at /etc/ringbolt/secrets/NAME/, for the files that `config`
 # names: certificates, admin.token_file and a store's password_file. Changes to them apply live.
@@ -59,7 +76,7 @@ resources:
     cpu: 250m
     memory: 128Mi
   limits:
-    memory: 4Gi
+    memory: 4352Mi
 
 service:
   type: ClusterIP

@@ -5,6 +5,16 @@
 {{- if not $config.pools }}
 {{- $_ := set $config "pools" (include "ringbolt.examplePools" . | fromYaml) }}
 {{- end }}
+{{- if (.Values.store).enabled }}
+{{- $store := dict "url" (printf "redis://%s-store:6379" (include "ringbolt.fullname" .)) "password_file" "/etc/ringbolt/store/password" }}
+{{- range $pool := $config.pools }}
+  {{- if include "ringbolt.lacksStore" $pool }}
+    {{- $affinity := kindIs "map" $pool.affinity | ternary $pool.affinity dict }}
+    {{- $_ := set $affinity "store" (merge ($affinity.store | default dict) $store) }}
+    {{- $_ := set $pool "affinity" $affinity }}
+  {{- end }}
+{{- end }}
+{{- end }}
 {{- toYaml $config }}
 {{- end }}
 
@@ -77,6 +87,7 @@ app:
 {{- define "ringbolt.presets" -}}
 gradio: {affinity: true}
 mcp: {affinity: true}
+openai: {affinity: true}
 socket.io: {affinity: true}
 sockjs: {affinity: true}
 tus: {affinity: true, on_failure: wait}
@@ -91,6 +102,16 @@ y-websocket: {affinity: true}
   {{- if not (hasKey $pool $field) }}{{ $_ := set $pool $field $value }}{{ end }}
 {{- end }}
 {{- toJson $pool }}
+{{- end }}
+
+{{/* Not empty if a pool has pins and names no store for them. */}}
+{{- define "ringbolt.lacksStore" -}}
+{{- $affinity := (include "ringbolt.withPreset" . | fromJson).affinity }}
+{{- if kindIs "map" $affinity }}
+  {{- $url := $affinity.store }}
+  {{- if kindIs "map" $url }}{{ $url = $url.url }}{{ end }}
+  {{- if not $url }}true{{ end }}
+{{- else if has (toString $affinity | lower) (list "true" "yes" "on") }}true{{ end }}
 {{- end }}
 
 {{/* A JSON map from namespaces to the ConfigMaps in which `wait` and `reject` pools keep their members. */}}

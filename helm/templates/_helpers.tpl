@@ -13,6 +13,10 @@
 {{ .Values.serviceAccount.name | default (include "ringbolt.fullname" .) }}
 {{- end }}
 
+{{- define "ringbolt.storeSecret" -}}
+{{ .Values.store.existingSecret | default (print (include "ringbolt.fullname" .) "-store") }}
+{{- end }}
+
 {{/* On everything in the release, the pods of its hooks included. */}}
 {{- define "ringbolt.releaseLabels" -}}
 app.kubernetes.io/name: {{ include "ringbolt.name" . | quote }}
@@ -63,6 +67,11 @@ volumeMounts:
   {{- range $index, $secret := sortAlpha .Values.secrets }}
   - name: secret-{{ $index }}
     mountPath: /etc/ringbolt/secrets/{{ $secret }}
+    readOnly: true
+  {{- end }}
+  {{- if (.Values.store).enabled }}
+  - name: store
+    mountPath: /etc/ringbolt/store
     readOnly: true
   {{- end }}
 {{- end }}

@@ -41,4 +41,13 @@ spec:
                 fieldRef:
                   fieldPath: metadata.annotations['ringbolt.yaml']
         {{- with include "ringbolt.secretVolumes" . }}{{ trim . | nindent 8 }}{{ end }}
+        {{- if (.Values.store).enabled }}
+        {{- /* The upgrade may be about to make the store's Secret. The check does not connect, so any text will do. */}}
+        - name: store
+          downwardAPI:
+            items:
+              - path: password
+                fieldRef:
+                  fieldPath: metadata.name
+        {{- end }}
 {{- end }}

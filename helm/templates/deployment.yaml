@@ -60,6 +60,11 @@ spec:
           configMap:
             name: {{ include "ringbolt.fullname" . }}
         {{- with include "ringbolt.secretVolumes" . }}{{ trim . | nindent 8 }}{{ end }}
+        {{- if (.Values.store).enabled }}
+        - name: store
+          secret:
+            secretName: {{ include "ringbolt.storeSecret" . | quote }}
+        {{- end }}
       {{- with .Values.affinity }}
       affinity: {{- toYaml . | nindent 8 }}
       {{- end }}

@@ -17,11 +17,9 @@
 {{- /* Pins */}}
 {{- $replicas := .Values.autoscaling.enabled | ternary .Values.autoscaling.maxReplicas .Values.replicaCount | int }}
 {{- range $name, $pool := $config.pools }}
-  {{- $affinity := ($pool).affinity }}
-  {{- $inMemory := has (toString $affinity | lower) (list "true" "yes" "on") }}
-  {{- if kindIs "map" $affinity }}{{ $inMemory = empty $affinity.store }}{{ end }}
-  {{- if and $inMemory (gt $replicas 1) }}
-    {{- fail (printf "config.pools.%s.affinity has no store, so each of %d replicas would keep its own pins and a key could have several owners; set affinity.store, or replicaCount: 1 without autoscaling" $name $replicas) }}
+  {{- if and (include "ringbolt.lacksStore" $pool) (gt $replicas 1) }}
+    {{- $from := hasKey $pool "affinity" | ternary "" (printf ", from the preset %v," $pool.preset) }}
+    {{- fail (printf "config.pools.%s.affinity%s has no store, so each of %d replicas would keep its own pins and a key could have several owners; set store.enabled: true, or affinity.store, or affinity: false, or replicaCount: 1 without autoscaling" $name $from $replicas) }}
   {{- end }}
 {{- end }}
 

@@ -9,6 +9,7 @@ import yaml
 ROOT = Path(__file__).resolve().parents[2]
 CHART = ROOT / "helm"
 HELMS = ["helm3", "helm4"]
+PRESETS = {file.stem: yaml.safe_load(file.read_text()) for file in (ROOT / "src/config/presets").glob("*.yaml")}
 MATRIX = sorted((Path(__file__).parent / "values").glob("*.yaml"))
 
 
@@ -38,7 +39,7 @@ class Release:
 
     @property
     def pod(self):
-        return self.one("Deployment")["spec"]["template"]
+        return self.one("Deployment", "ringbolt")["spec"]["template"]
 
     @property
     def container(self):
@@ -49,9 +50,9 @@ class Release:
         return yaml.safe_load(self.one("ConfigMap", "ringbolt")["data"]["ringbolt.yaml"])
 
 
-def render(*layers, helm="helm4", name="ringbolt", flags=()):
+def render(*layers, helm="helm4", name="ringbolt", flags=(), chart=CHART):
     """Each layer is a values file. The last may be a dict instead."""
-    command = [helm, "template", name, CHART, "--namespace", "shop", *flags]
+    command = [helm, "template", name, chart, "--namespace", "shop", *flags]
     text = ""
     for layer in layers:
         if isinstance(layer, dict):

@@ -1,7 +1,5 @@
 """Runs a rendered pod's command as a local process, with its volumes as folders and its ports on loopback."""
 
-import base64
-import json
 import os
 import re
 import subprocess
@@ -42,27 +40,12 @@ class LocalPod:
                 case {"secret": {"secretName": name}}:
                     files = secrets[name]
                 case {"downwardAPI": {"items": [item]}}:
-                    key = re.fullmatch(r"metadata\.annotations\['(.*)'\]", item["fieldRef"]["fieldPath"])[1]
-                    files = {item["path"]: self.template["metadata"]["annotations"][key]}
+                    files = {item["path"]: downward(self.template, item)}
             swap_in(Path(self.localise(mount["mountPath"])), {name: self.localise(files[name]) for name in files})
 
     def localise(self, text):
         text = text.replace("/etc/ringbolt", f"{self.root}/etc/ringbolt")
         return re.sub(r"0\.0\.0\.0:(\d+)", lambda at: f"127.0.0.1:{self.ports[self.port_names[int(at[1])]]}", text)
-
-    def connect_to(self, api):
-        cluster = {
-            "server": f"https://127.0.0.1:{api.port}",
-            "certificate-authority-data": base64.b64encode(api.certificate.encode()).decode(),
-        }
-        kubeconfig = {
-            "current-context": "test",
-            "contexts": [{"name": "test", "context": {"cluster": "test", "user": "test", "namespace": "shop"}}],
-            "clusters": [{"name": "test", "cluster": cluster}],
-            "users": [{"name": "test", "user": {"token": api.token}}],
-        }
-        (self.root / "kubeconfig").write_text(json.dumps(kubeconfig))
-        self.env["KUBECONFIG"] = str(self.root / "kubeconfig")
 
     @property
     def command(self):
@@ -84,6 +67,14 @@ class LocalPod:
 
     def metrics(self):
         return fetch(self.ports["admin"], "/metrics")[1]
+
+
+def downward(pod, item):
+    """The text of one file of a downwardAPI volume."""
+    field = item["fieldRef"]["fieldPath"]
+    if field == "metadata.name":
+        return pod["metadata"].get("name", "generated")
+    return pod["metadata"]["annotations"][re.fullmatch(r"metadata\.annotations\['(.*)'\]", field)[1]]
 
 
 def swap_in(folder, files):

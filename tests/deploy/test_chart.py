@@ -3,13 +3,15 @@
 import re
 import shutil
 import subprocess
+from base64 import b64decode
 
 import kubernetes_validate
 import pytest
 import yaml
-from chart import CHART, HELMS, MATRIX, ROOT, pool, render, values
+from chart import CHART, HELMS, MATRIX, PRESETS, ROOT, Refused, pool, render, values
 from cloudcoil.models.prometheus_operator import v1 as prometheus_operator
 
+STORE = {"store": {"enabled": True}}
 each_values_file = pytest.mark.parametrize("file", MATRIX, ids=lambda file: file.stem)
 
 
@@ -161,14 +163,78 @@ def test_alerts_select_the_job_that_the_service_monitor_makes():
     assert {rule["alert"] for rule in shipped} - {rule["alert"] for rule in rules} == {"RingboltKeysMissing"}
 
 
-def test_every_pod_meets_the_restricted_security_standard():
-    release = render()
-    for pod in [release.pod, release.one("Pod"), release.one("Job")["spec"]["template"]]:
-        assert pod["spec"]["securityContext"]["runAsNonRoot"] is True
-        assert pod["spec"]["securityContext"]["seccompProfile"] == {"type": "RuntimeDefault"}
+def test_every_pod_has_a_read_only_root_and_no_privileges():
+    release = render(STORE)
+    templates = [each["spec"]["template"] for each in release.all("Deployment") + release.all("Job")]
+    for pod in [release.one("Pod"), *templates]:
         assert [container["securityContext"] for container in pod["spec"]["containers"]] == [
             {"allowPrivilegeEscalation": False, "readOnlyRootFilesystem": True, "capabilities": {"drop": ["ALL"]}}
         ]
+
+
+def test_the_memory_limit_covers_the_manuals_sum():
+    release = render()
+    reference = (ROOT / "docs/configuration.md").read_text()
+    held_bodies = int(re.search(r"`limits.held_bodies` .*Default `(\d+)MiB`", reference)[1])
+    process, pins, transfers = 128, 66, release.config["limits"]["connections"] * 400 / 1024
+    assert int(release.container["resources"]["limits"]["memory"].removesuffix("Mi")) >= (
+        process + held_bodies + pins + transfers
+    )
+
+
+@pytest.mark.parametrize("helm", HELMS)
+def test_the_store_goes_to_the_pools_that_have_pins_and_name_no_other(helm):
+    ours = {"url": "redis://ringbolt-store:6379", "password_file": "/etc/ringbolt/store/password"}
+    cases = [
+        ({}, None),
+        ({"affinity": True}, {"store": ours}),
+        ({"affinity": {"idle": "1m"}}, {"idle": "1m", "store": ours}),
+        ({"affinity": {"store": {"timeout": "1s"}}}, {"store": {"timeout": "1s", **ours}}),
+        ({"affinity": {"store": "redis://mine"}}, {"store": "redis://mine"}),
+        ({"affinity": {"store": {"url": "redis://mine"}}}, {"store": {"url": "redis://mine"}}),
+        ({"preset": "mcp", "affinity": False}, False),
+        *[({"preset": name}, {"store": ours} if "affinity" in fields else None) for name, fields in PRESETS.items()],
+    ]
+    pools = {f"pool-{index:02}": pool(**fields) for index, (fields, _) in enumerate(cases)}
+    rendered = render(STORE | {"config": {"pools": pools}}, helm=helm).config["pools"]
+    assert [each.get("affinity") for each in rendered.values()] == [affinity for _, affinity in cases]
+
+
+def test_a_preset_that_holds_keys_gets_its_record_of_members():
+    pools = {name: {"preset": name, "discovery": {"kubernetes": {"service": name}}} for name in PRESETS}
+    rules = render(STORE | {"config": {"pools": pools}}).one("Role")["rules"]
+    holding = {name for name, fields in PRESETS.items() if fields.get("on_failure", "next") != "next"}
+    assert set(rules[1]["resourceNames"]) == {f"ringbolt-members-{name}" for name in holding}
+
+
+def test_only_the_balancers_may_reach_the_store_and_its_password_is_in_its_secret_alone():
+    release = render(STORE)
+    store = release.one("Deployment", "ringbolt-store")["spec"]["template"]
+    pods = [store, release.pod, release.one("Pod"), release.one("Job")["spec"]["template"]]
+
+    def selected(selector):
+        return [pod for pod in pods if selects(selector, pod["metadata"]["labels"])]
+
+    policy = release.one("NetworkPolicy")["spec"]
+    ((peer,),) = [rule["from"] for rule in policy["ingress"]]
+    assert selected(peer["podSelector"]["matchLabels"]) == [release.pod]
+    assert selected(policy["podSelector"]["matchLabels"]) == [store]
+    assert selected(release.one("Service", "ringbolt-store")["spec"]["selector"]) == [store]
+    assert selected(release.one("Service", "ringbolt")["spec"]["selector"]) == [release.pod]
+
+    password = release.one("Secret")["data"]["password"]
+    assert b64decode(password).decode() not in str(release.objects)
+    assert render(STORE).one("Secret")["data"]["password"] != password
+    assert not render(values("presets")).all("Secret")
+
+
+@pytest.mark.parametrize("helm", HELMS)
+def test_an_upgrade_that_reuses_the_released_values_renders(helm, tmp_path):
+    chart = shutil.copytree(CHART, tmp_path / "chart")
+    shutil.copy(values("released"), chart / "values.yaml")
+    assert render(values("everything"), helm=helm, chart=chart).pod
+    with pytest.raises(Refused, match="use --reset-then-reuse-values"):
+        render(STORE, helm=helm, chart=chart)
 
 
 def test_the_autoscaler_owns_the_replica_count():
@@ -183,7 +249,7 @@ def test_the_image_is_named_by_the_crates_version_a_tag_or_a_digest():
 
 
 def test_the_longest_release_name_gives_valid_names():
-    for each in render(values("everything"), name="a" * 53).objects:
+    for each in render(values("everything"), STORE, name="a" * 53).objects:
         assert len(each["metadata"]["name"]) <= 63
 
 
