@@ -8,7 +8,7 @@ from urllib.parse import urlencode
 import yaml
 from chart import pool, render
 from kubelet import TLS_LISTENER, LocalPod
-from servers import ApiServer, Backend, fetch, free_port, running, tls_secret, wait_for
+from servers import Backend, fetch, free_port, running, tls_secret, wait_for
 
 
 class Fleet:
@@ -24,11 +24,9 @@ class Fleet:
             self.store = stack.enter_context(running(redis, cwd=self.folder))
             self.backends = [stack.enter_context(Backend(f"app-{index}")) for index in range(3)]
             release = self.release()
-            api = stack.enter_context(ApiServer(release, self.backends, self.folder))
             self.pods = []
             for _ in range(2):
                 pod = LocalPod(self.folder, release, {"site-tls": tls_secret()})
-                pod.connect_to(api)
                 stack.enter_context(pod.ready())
                 self.pods.append(pod)
             stack.enter_context(self.prometheus(release))
@@ -42,11 +40,14 @@ class Fleet:
 
     def release(self, vnodes=128, **settings):
         ring, store = {"vnodes": vnodes}, f"redis://127.0.0.1:{self.store_port}"
+        # A host name has to be resolved, which gives the metrics of discovery.
+        backends = [{"name": each.name, "address": f"localhost:{each.port}"} for each in self.backends]
+        app = pool(backends=backends, ring=ring)
         config = {
             "workers": 1,
             "listeners": [{"address": "0.0.0.0:8080"}, TLS_LISTENER],
             "routes": [{"prefix": "/rooms", "pool": "rooms"}, {"prefix": "/app", "pool": "app"}],
-            "pools": {"app": pool(ring=ring), "rooms": pool(ring=ring, affinity={"store": store})},
+            "pools": {"app": app, "rooms": app | {"affinity": {"store": store}}},
         }
         return render({"config": config | settings, "secrets": ["site-tls"], "prometheusRule": {"enabled": True}})
 

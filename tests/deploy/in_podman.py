@@ -3,13 +3,15 @@
 import json
 import subprocess
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
+import pytest
 import yaml
 from chart import pool, render
+from control_plane import HOST, PORT, ControlPlane, endpoint
 from kubelet import TLS_LISTENER
-from servers import PATIENCE, ApiServer, fetch, tls_secret, wait_for
+from servers import PATIENCE, Backend, fetch, tls_secret, wait_for
 
 TOKEN = "admin-token-0123456789"
 VALUES = {
@@ -28,16 +30,33 @@ def podman(*arguments):
     return subprocess.check_output(["podman", *arguments], text=True)
 
 
+@pytest.fixture
+def api(tmp_path):
+    with ControlPlane(tmp_path) as plane:
+        yield plane.namespace("shop")
+
+
+@pytest.fixture
+def backends(api):
+    with ExitStack() as stack:
+        pods = [stack.enter_context(Backend(f"app-{index}", f"10.1.0.{index + 1}", 8000)) for index in range(3)]
+        api.put_slice("app", [endpoint(pod) for pod in pods], {"http": 8000})
+        yield pods
+
+
 def for_podman(release, api, secrets):
     """The release's objects, with what a cluster would add and without what podman cannot do."""
     spec, container = release.pod["spec"], release.container
     spec["hostNetwork"] = True
-    secrets = secrets | {"account": {"token": api.token, "ca.crt": api.certificate, "namespace": "shop"}}
+    for kind in ["ServiceAccount", "Role", "RoleBinding"]:
+        api.create(f"{kind.lower()}s", release.one(kind))
+    account = {"token": api.token("ringbolt"), "ca.crt": api.plane.certificate, "namespace": "shop"}
+    secrets = secrets | {"account": account}
     spec["volumes"].append({"name": "account", "secret": {"secretName": "account"}})
     container["volumeMounts"].append({"name": "account", "mountPath": "/var/run/secrets/kubernetes.io/serviceaccount"})
     container["env"] = [
-        {"name": "KUBERNETES_SERVICE_HOST", "value": "127.0.0.1"},
-        {"name": "KUBERNETES_SERVICE_PORT", "value": str(api.port)},
+        {"name": "KUBERNETES_SERVICE_HOST", "value": HOST},
+        {"name": "KUBERNETES_SERVICE_PORT", "value": str(PORT)},
     ]
 
     # The pod shares the test's network, so no port is published and the test asks /readyz itself.
@@ -69,14 +88,11 @@ def played(objects, folder):
         podman("volume", "rm", *[each["metadata"]["name"] for each in objects if each["kind"] == "ConfigMap"])
 
 
-def test_the_deployment_discovers_routes_and_drains_under_its_security_context(backends, tmp_path):
+def test_the_deployment_discovers_routes_and_drains_under_its_security_context(api, backends, tmp_path):
     release = render(VALUES)
     certificate = tls_secret()
     secrets = {"site-tls": certificate, "ringbolt-admin": {"token": TOKEN}}
-    with (
-        ApiServer(release, backends, tmp_path) as api,
-        played(for_podman(release, api, secrets), tmp_path) as container,
-    ):
+    with played(for_podman(release, api, secrets), tmp_path) as container:
         wait_for(lambda: fetch(9180, "/readyz")[0] == 200)
 
         process = Path("/proc") / podman("inspect", "--format", "{{.State.Pid}}", container).strip()

@@ -6,15 +6,16 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import yaml
-from chart import MATRIX, documented_values, pool, render
+from chart import MATRIX, PRESETS, documented_values, pool, render
 from kubelet import TLS_LISTENER, LocalPod
-from servers import PATIENCE, ApiServer, fetch, tls_secret, wait_for
+from servers import PATIENCE, fetch, tls_secret, wait_for
 
 USER = {"X-User-Id": "42"}
 
 
 def secrets(token="first-token-0123456789"):
-    return {"site-tls": tls_secret(), "ringbolt-admin": {"token": token}, "redis": {"password": "p@ss: #word"}}
+    others = {"redis": {"password": "p@ss: #word"}, "cookies": {"secret": "0123456789abcdef" * 2}}
+    return {"site-tls": tls_secret(), "ringbolt-admin": {"token": token}, **others}
 
 
 def serving(backends, **config):
@@ -40,15 +41,11 @@ def test_the_upgrade_hook_fails_on_a_misspelt_field(tmp_path):
     assert "on_failure" in done.stderr
 
 
-def test_a_service_and_a_key_are_enough_and_the_role_has_nothing_to_spare(backends, tmp_path):
-    release = render({"config": {"pools": {"web": pool()}}})
-    pod = LocalPod(tmp_path, release)
-    with ApiServer(release, backends, tmp_path) as api:
-        pod.connect_to(api)
-        with pod.ready():
-            answers = {fetch(pod.ports["http"], headers={"X-User-Id": str(key)}) for key in range(60)}
-            assert answers == {(200, each.name) for each in backends}
-            wait_for(lambda: api.asked == api.allowed)
+@pytest.mark.parametrize("preset", PRESETS)
+def test_a_preset_a_service_and_the_store_are_a_whole_config(preset, tmp_path):
+    app = {"preset": preset, "discovery": {"kubernetes": {"service": "app"}}}
+    done = check(tmp_path, {"config": {"pools": {"app": app}}, "store": {"enabled": True}})
+    assert (done.returncode, done.stderr) == (0, "")
 
 
 def test_a_new_config_certificate_and_token_reach_a_running_pod(backends, tmp_path):

@@ -1,4 +1,4 @@
-//! Discovery through the real binary, against dnsmasq and a local Kubernetes API server.
+//! Discovery through the real binary, against dnsmasq and a stand-in Kubernetes API server.
 
 #[path = "../support/mod.rs"]
 mod support;

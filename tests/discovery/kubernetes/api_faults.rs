@@ -126,27 +126,6 @@ async fn a_quiet_service_stays_current_but_a_dead_watch_is_noticed() {
 }
 
 #[tokio::test]
-async fn a_missing_permission_is_named_once_and_works_when_it_is_granted() {
-    for verb in ["list", "watch"] {
-        let pods = hosts(1).await;
-        let api = ApiServer::with(&pods).await;
-        api.change(|state| state.forbidden_verbs = vec![verb]);
-        let ringbolt = api.balancer(APP, "").await;
-        let error = format!(
-            "cannot {verb} EndpointSlices in namespace shop: grant the balancer's service account \
-             the verbs `list` and `watch` on `endpointslices` in the API group `discovery.k8s.io`"
-        );
-        logs(&ringbolt, &error).await;
-        fails_again(&ringbolt, 2).await;
-        assert_eq!(ringbolt.log().matches(&error).count(), 1);
-
-        api.change(|state| state.forbidden_verbs.clear());
-        ringbolt.logged("discovery works again", 1).await;
-        members_become(&ringbolt, ["app-0"]).await;
-    }
-}
-
-#[tokio::test]
 async fn a_refused_token_is_read_again() {
     let pods = hosts(2).await;
     let api = ApiServer::with(&pods[..1]).await;
@@ -162,14 +141,19 @@ async fn a_refused_token_is_read_again() {
 }
 
 #[tokio::test]
-async fn a_service_that_does_not_exist_is_reported_until_it_does() {
-    let (pods, api) = (hosts(1).await, ApiServer::start().await);
+async fn a_reload_keeps_the_watch_of_the_same_service_and_ends_that_of_another() {
+    let api = ApiServer::with(&hosts(1).await).await;
     let ringbolt = api.balancer(APP, "").await;
-    logs(&ringbolt, "Service shop/app has no EndpointSlices").await;
-    assert_eq!(get_key(ringbolt.address, "a").await.status, 503);
-    api.put(slice("main", [ready(&pods[0])]));
-    members_become(&ringbolt, ["app-0"]).await;
-    ringbolt.logged("discovery works again", 1).await;
+    watches_reach(&api, 1).await;
+    ringbolt.reload(&discovering(APP, "slow_start: 1s")).await;
+    assert_eq!(api.read(|state| state.lists), 1);
+
+    let green = discovering("kubernetes: {service: green}", "");
+    ringbolt.reload(&green).await;
+    eventually("the new watch alone is open", async || {
+        api.read(|state| state.watches > 1 && state.open_watches == 1)
+    })
+    .await;
 }
 
 #[tokio::test]

@@ -45,7 +45,6 @@ pub(crate) struct State {
     /// Watches opened before this was last raised end.
     epoch: u64,
     pub(crate) mode: Mode,
-    pub(crate) forbidden_verbs: Vec<&'static str>,
     /// Lists begun, not counting further pages.
     pub(crate) lists: usize,
     pub(crate) watches: usize,
@@ -190,11 +189,6 @@ async fn answer(
         return Ok(failure(404, "NotFound", "no such resource"));
     };
     let is_watch = matches!(query.get("watch"), Some("true" | "1"));
-    let verb = if is_watch { "watch" } else { "list" };
-    if state.borrow().forbidden_verbs.contains(&verb) {
-        // A bare message, so that naming the permission is left to the balancer.
-        return Ok(failure(403, "Forbidden", "forbidden"));
-    }
     Ok(match is_watch {
         true => watch_from(query, state),
         false => list(&query, &state),

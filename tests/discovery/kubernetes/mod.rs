@@ -1,9 +1,8 @@
-//! `discovery.kubernetes`, for the Service `shop/app`.
+//! `discovery.kubernetes`, for the Service `shop/app`, under faults that a real API server cannot be
+//! made to show on cue. `tests/deploy/cluster` has the rest.
 
 mod api_faults;
 mod api_server;
-mod endpoints;
-mod restarts;
 
 use serde_json::{Value, json};
 use tempfile::TempDir;
@@ -48,25 +47,8 @@ fn slice(name: &str, endpoints: impl IntoIterator<Item = Value>) -> Value {
 }
 
 fn ready(pod: &Backend) -> Value {
-    endpoint(pod, true, false)
-}
-
-fn unready(pod: &Backend) -> Value {
-    endpoint(pod, false, false)
-}
-
-fn terminating(pod: &Backend) -> Value {
-    endpoint(pod, true, true)
-}
-
-fn stopped(pod: &Backend) -> Value {
-    endpoint(pod, false, true)
-}
-
-fn endpoint(pod: &Backend, serving: bool, terminating: bool) -> Value {
     json!({
         "addresses": [pod.address.ip()],
-        "conditions": {"ready": serving && !terminating, "serving": serving, "terminating": terminating},
-        "targetRef": {"kind": "Pod", "namespace": "shop", "name": pod.name, "uid": pod.address},
+        "targetRef": {"kind": "Pod", "namespace": "shop", "name": pod.name},
     })
 }
