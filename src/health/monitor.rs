@@ -131,11 +131,16 @@ impl Monitor {
     }
 }
 
-/// One look at a backend that another balancer cannot use: whether it passes the pool's probe, if
-/// there is one, and its server answers. If not, its own monitor looks into it too.
+/// For a backend that some balancer cannot use: whether it passes the pool's probe, if there is
+/// one, and its server answers, in `fall` tries. If not, its own monitor looks into it too.
 pub(crate) async fn is_serving(endpoint: &Arc<Endpoint>, check: Option<&HealthCheck>) -> bool {
-    let limit = *check.cloned().unwrap_or_default().timeout;
-    let look = async {
+    let HealthCheck {
+        timeout: limit,
+        fall,
+        ..
+    } = check.cloned().unwrap_or_default();
+    let limit = *limit;
+    let look = || async move {
         if let Some(check) = check {
             let port = check.port.map(|port| endpoint.on_port(port.get()));
             probe::probe(port.as_ref().unwrap_or(endpoint), check, limit).await?;
@@ -148,14 +153,16 @@ pub(crate) async fn is_serving(endpoint: &Arc<Endpoint>, check: Option<&HealthCh
             },
         }
     };
-    let is_serving = matches!(
-        timeout(limit, look).await,
-        Ok(Ok(()) | Err(Miss::Inconclusive))
-    );
-    if !is_serving {
-        endpoint.vitals.suspect();
+    for _ in 0..fall.get().min(10) {
+        if matches!(
+            timeout(limit, look()).await,
+            Ok(Ok(()) | Err(Miss::Inconclusive))
+        ) {
+            return true;
+        }
     }
-    is_serving
+    endpoint.vitals.suspect();
+    false
 }
 
 /// Whether a probe shows that the server which takes the requests is running. The kernel accepts

@@ -86,6 +86,8 @@ pub(crate) struct Query {
     purpose: Purpose,
     cached: Option<(Arc<str>, Epoch)>,
     changes: u64,
+    /// How many queries have led to this one.
+    depth: u8,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -612,9 +614,27 @@ impl<S> Life<'_, '_, S> {
         query: &Query,
         reply: Result<Stored, Fault>,
     ) -> (Outcome, Option<Query>) {
+        /// A pin that is still in doubt after so many is left to the sweep.
+        const MAX_DEPTH: u8 = 8;
+        let (outcome, next) = self.take_reply(query, reply);
+        let depth = query.depth + 1;
+        (
+            outcome,
+            next.filter(|_| depth < MAX_DEPTH)
+                .map(|next| Query { depth, ..next }),
+        )
+    }
+
+    fn take_reply(
+        &mut self,
+        query: &Query,
+        reply: Result<Stored, Fault>,
+    ) -> (Outcome, Option<Query>) {
         let (digest, write) = (query.write.digest, &query.write);
         let stored = reply.as_ref().ok().and_then(Option::as_ref);
         let is_ours = stored.is_some_and(|(record, _)| write.record.as_ref() == Some(record));
+        let is_cached = query.cached.is_some()
+            || (query.purpose != Purpose::Tell && !self.node.is_full(self.affinity));
         let Some(fleet) = &mut self.node.fleet else {
             return (Outcome::Overtaken, None);
         };
@@ -624,7 +644,6 @@ impl<S> Life<'_, '_, S> {
             fleet.announce(digest);
         }
         if let Some((record, left)) = stored.filter(|_| !write.life.is_zero()) {
-            let is_cached = query.cached.is_some() || (is_ours && query.purpose != Purpose::Tell);
             (fleet.occupancy).note(&record.name, write.life.min(*left), is_cached, self.now.at);
         }
         if let Err(fault) = reply {
@@ -772,7 +791,8 @@ impl<S> Life<'_, '_, S> {
             false => Standing::Unchecked,
         };
         // The store's owner must be able to overwrite whatever was written under the cached epoch.
-        if self.affinity.fencing && record.epoch < former {
+        let is_writable = record_of(pin, self.node, self.snapshot, self.now).is_some();
+        if self.affinity.fencing && record.epoch < former && is_writable {
             pin.epoch = former;
             restamp(pin, self.node, self.now);
             let life = life_of(pin, self.affinity, now);
@@ -894,6 +914,7 @@ impl<S> Life<'_, '_, S> {
             purpose,
             cached: self.cached(digest),
             changes: self.shard.changes(),
+            depth: 0,
         }
     }
 }

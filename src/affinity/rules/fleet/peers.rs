@@ -43,9 +43,13 @@ pub(super) enum Vote {
 
 /// What rebalancing evens out.
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
 pub(crate) struct Weight {
-    pub(crate) keys: u32,
+    pub(crate) idle: u32,
     pub(crate) streams: u32,
+    /// How many keys of each kind the balancer has ready to move.
+    pub(crate) movable_idle: u32,
+    pub(crate) movable_busy: u32,
 }
 
 #[derive(Default)]
@@ -66,6 +70,17 @@ impl Report {
     pub(super) fn to_line(&self, id: u64, number: u64) -> String {
         let rest = serde_json::to_string(self).unwrap_or_default();
         format!("{id} {number} {rest}")
+    }
+}
+
+impl Weight {
+    pub(crate) fn plus(self, other: &Self) -> Self {
+        Self {
+            idle: self.idle.saturating_add(other.idle),
+            streams: self.streams.saturating_add(other.streams),
+            movable_idle: self.movable_idle.saturating_add(other.movable_idle),
+            movable_busy: self.movable_busy.saturating_add(other.movable_busy),
+        }
     }
 }
 
