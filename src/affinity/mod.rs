@@ -5,6 +5,8 @@
 
 mod pins;
 mod rules;
+#[cfg(test)]
+mod simulation;
 mod store;
 mod table;
 mod tasks;
