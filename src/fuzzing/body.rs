@@ -96,7 +96,7 @@ pub(super) fn scan(field: &Field, body: &[u8]) -> Option<Found> {
             ),
             (CONTENT_ENCODING, HeaderValue::from_static(coding)),
         ]);
-        let mut scan = Scan::new(field, &head, LIMIT)?;
+        let mut scan = Scan::new(field, &[], &head, LIMIT)?;
         let early = body
             .chunks(size)
             .find_map(|piece| scan.feed(piece).break_value());
@@ -107,6 +107,14 @@ pub(super) fn scan(field: &Field, body: &[u8]) -> Option<Found> {
     let mut encoder = GzEncoder::new(Vec::new(), Compression::fast());
     let compressed = encoder.write_all(body).and_then(|()| encoder.finish());
     let whole = in_pieces(body, usize::MAX, "identity");
+    let (head, ()) = Request::post("/responses")
+        .body(())
+        .expect("a valid request")
+        .into_parts();
+    let another = Field::Json("/another".parse().expect("a valid pointer"));
+    let mut along = Scan::new(&another, &[field], &head, LIMIT).expect("no coding");
+    let _ = along.feed(body);
+    assert!(along.into_others().iter().all(|(_, found)| *found == whole));
     assert_eq!(in_pieces(body, 1, "identity"), whole);
     assert_eq!(
         in_pieces(&compressed.expect("memory takes every write"), 5, "gzip"),

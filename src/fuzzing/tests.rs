@@ -151,8 +151,9 @@ fn forms_and_ids_read_alike_however_the_body_is_split() {
 #[test]
 fn a_prompt_has_the_same_prefixes_however_it_is_spelled_or_split() {
     let text = made_of(r#"a|é|😀|\ud83d\ude00|\n|\"|\\|\\u|\/|\ud83d|\u00|\q"#, 3);
-    let text = (text, select(&[0, 0, 1, 253][..]))
-        .prop_map(|(text, padding)| format!("\"{}{text}\"", "x".repeat(padding)));
+    let text = (text, select(&[0, 0, 1, 253][..]), select(&[1, 1, 17][..])).prop_map(
+        |(text, padding, times)| format!("\"{}{}\"", "x".repeat(padding), text.repeat(times)),
+    );
     let bare = select(&["17", "null", r#"{"role":"user"}"#][..]).prop_map(String::from);
     let value = prop_oneof![text, bare].prop_recursive(3, 8, 3, |inner| {
         let name = select(&["content", "text", "role", "url", "cache_control"][..]);

@@ -93,6 +93,13 @@ impl Source {
         }
     }
 
+    pub(crate) fn body_field(&self) -> Option<&body::Field> {
+        match &self.place {
+            Place::Body(field) => Some(field),
+            _ => None,
+        }
+    }
+
     pub(crate) fn reads_prompt(&self) -> bool {
         self.reads(&|place| matches!(place, Place::Body(body::Field::Prompt)))
     }

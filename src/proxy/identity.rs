@@ -94,7 +94,7 @@ pub(super) async fn find_key<'a>(
     upload: Option<&Upload>,
     activity: &Activity,
 ) -> Result<Option<(Key<'a>, &'a Source)>, Failure> {
-    let mut scanned = Vec::new();
+    let (mut scanned, mut met) = (Vec::new(), Vec::<(&Field, _)>::new());
     let mut sources = pool.config.key.iter().peekable();
     while let Some(&source) = sources.peek() {
         match key::extract(
@@ -106,9 +106,15 @@ pub(super) async fn find_key<'a>(
             Ok(Some(key)) => return Ok(Some((key, source))),
             Ok(None) => _ = sources.next(),
             Err(field) => {
-                let value = match upload {
-                    Some(upload) => Box::pin(scan(field, inbound, upload, activity)).await?,
-                    None => None,
+                let known = met.iter().position(|(it, _)| *it == field);
+                let value = match (known, upload) {
+                    (Some(index), _) => met.swap_remove(index).1,
+                    (None, Some(upload)) => {
+                        let later = sources.clone().skip(1).filter_map(Source::body_field);
+                        let fields = (field, &Vec::from_iter(later)[..]);
+                        Box::pin(scan(fields, &mut met, inbound, upload, activity)).await?
+                    }
+                    (None, None) => None,
                 };
                 scanned.push((field, value.and_then(|found| key_of(found, pool))));
             }
@@ -128,9 +134,11 @@ fn key_of(found: Found, pool: &LocalPool) -> Option<Vec<u8>> {
     }
 }
 
-/// Reads the body ahead until `field` is found, or cannot be within the limits.
-async fn scan(
-    field: &Field,
+/// Reads the body ahead until `field` is found, or cannot be within the limits. Those of
+/// `others` that it settles on the way are put in `met`.
+async fn scan<'a>(
+    (field, others): (&'a Field, &[&'a Field]),
+    met: &mut Vec<(&'a Field, Option<Found>)>,
     inbound: &Inbound,
     upload: &Upload,
     activity: &Activity,
@@ -140,15 +148,16 @@ async fn scan(
     let most_held =
         (limits.request_body).map_or(limit, |most| limit.min((*most as usize).saturating_add(1)));
     let mut charge = Charge::default();
-    let scan = Scan::new(field, &inbound.head, limit);
+    let scan = Scan::new(field, others, &inbound.head, limit);
     let Some(mut scan) = scan.filter(|scan| charge.add(scan.footprint(), budget)) else {
         return Ok(None);
     };
     let older = upload.unsent().map(|body| scan.feed(body.ahead()[0]));
     if let Break(value) = older.unwrap_or(Break(None)) {
+        met.extend(scan.into_others());
         return Ok(value);
     }
-    poll_fn(|cx| {
+    let value = poll_fn(|cx| {
         while let Some(mut body) = upload.unsent() {
             if let Break(value) = scan.feed(body.ahead()[1]) {
                 return Poll::Ready(Ok(value));
@@ -169,5 +178,7 @@ async fn scan(
         }
         Poll::Ready(Ok(None))
     })
-    .await
+    .await;
+    met.extend(scan.into_others());
+    value
 }

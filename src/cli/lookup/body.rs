@@ -103,7 +103,7 @@ impl Bodies {
 }
 
 fn scan(field: &Field, head: &Parts, body: &[u8], limit: u64) -> Option<Found> {
-    let mut scan = Scan::new(field, head, limit as usize)?;
+    let mut scan = Scan::new(field, &[], head, limit as usize)?;
     (scan.feed(body).break_value()).unwrap_or_else(|| scan.finish())
 }
 

@@ -59,10 +59,11 @@ impl<'a> Reader<'a> {
 }
 
 impl Visitor for Reader<'_> {
-    fn name(&mut self, name: &[u8]) {
+    fn name(&mut self, name: &[u8]) -> Progress {
         if self.depth == self.entered {
             self.is_on_path = name == self.steps[self.entered - 1].as_bytes();
         }
+        Continue(())
     }
 
     fn begin(&mut self, kind: Kind) -> Progress {
@@ -87,10 +88,11 @@ impl Visitor for Reader<'_> {
         Continue(())
     }
 
-    fn string_part(&mut self, written: &[u8]) {
+    fn string_part(&mut self, written: &[u8]) -> Progress {
         if self.is_on_path {
             keep(&mut self.text, written);
         }
+        Continue(())
     }
 
     fn end_string(&mut self) -> Progress {

@@ -3,6 +3,7 @@
 mod form;
 mod json;
 mod prompt;
+mod several;
 mod tokens;
 mod unescape;
 
@@ -13,6 +14,7 @@ use http::header::CONTENT_TYPE;
 use http::request::Parts;
 
 pub(crate) use self::json::Pointer;
+use self::several::Several;
 use self::tokens::Tokens;
 use super::coding::Decoder;
 use super::prefixes::Prefix;
@@ -44,20 +46,24 @@ pub(crate) struct Scan<'a> {
 }
 
 enum Reader<'a> {
-    Json(Tokens<json::Reader<'a>>),
+    Json(Tokens<Several<'a>>),
     Form(form::Reader<'a>),
-    Prompt(Box<Tokens<prompt::Reader>>),
 }
 
 impl<'a> Scan<'a> {
     /// `None` if the headers rule the field out. At most `limit` bytes are read, once decoded.
-    pub(crate) fn new(field: &'a Field, head: &Parts, limit: usize) -> Option<Self> {
-        let (headers, path) = (&head.headers, head.uri.path());
+    /// The `others` are looked for on the way.
+    pub(crate) fn new(
+        field: &'a Field,
+        others: &[&'a Field],
+        head: &Parts,
+        limit: usize,
+    ) -> Option<Self> {
+        let headers = &head.headers;
         // JSON comes under any type, and gives itself away at its first byte. Anything could be a form.
         let reader = match field {
-            Field::Json(pointer) => Reader::Json(Tokens::new(json::Reader::new(pointer))),
-            Field::Prompt => Reader::Prompt(Box::new(Tokens::new(prompt::Reader::new(path)))),
             Field::Form(name) => is_form(headers).then(|| Reader::Form(form::Reader::new(name)))?,
+            _ => Reader::Json(Tokens::new(Several::new(field, others, head.uri.path())?)),
         };
         let decoder = Decoder::new(headers, limit)?;
         Some(Self { decoder, reader })
@@ -65,9 +71,17 @@ impl<'a> Scan<'a> {
 
     /// The memory that it needs, beyond a little.
     pub(crate) fn footprint(&self) -> usize {
+        match &self.reader {
+            Reader::Json(tokens) => self.decoder.footprint() + tokens.visitor.footprint(),
+            Reader::Form(_) => self.decoder.footprint(),
+        }
+    }
+
+    /// Those of the other fields that have been found, or are sure to be missing.
+    pub(crate) fn into_others(self) -> Vec<(&'a Field, Option<Found>)> {
         match self.reader {
-            Reader::Prompt(_) => self.decoder.footprint() + prompt::Reader::FOOTPRINT,
-            Reader::Json(_) | Reader::Form(_) => self.decoder.footprint(),
+            Reader::Json(tokens) => tokens.visitor.settled,
+            Reader::Form(_) => Vec::new(),
         }
     }
 
@@ -76,7 +90,6 @@ impl<'a> Scan<'a> {
         let decoded = self.decoder.decode(bytes, |text| match reader {
             Reader::Json(reader) => reader.feed(text),
             Reader::Form(reader) => reader.feed(text),
-            Reader::Prompt(reader) => reader.feed(text),
         });
         match decoded {
             Break(found) => Break(found.flatten()),
@@ -87,7 +100,7 @@ impl<'a> Scan<'a> {
     /// The key, if the end of the body completes one.
     pub(crate) fn finish(&mut self) -> Option<Found> {
         match &mut self.reader {
-            Reader::Json(_) | Reader::Prompt(_) => None,
+            Reader::Json(_) => None,
             Reader::Form(reader) => reader.feed(b"&").break_value()?,
         }
     }

@@ -118,9 +118,9 @@ impl Reader {
 }
 
 impl Visitor for Reader {
-    fn name(&mut self, name: &[u8]) {
+    fn name(&mut self, name: &[u8]) -> Progress {
         let Some(container) = self.open.last() else {
-            return;
+            return MISSING;
         };
         self.value = match (container.value, name) {
             (_, b"cache_control") | (Value::Ignored | Value::Role, _) => Value::Ignored,
@@ -140,6 +140,7 @@ impl Visitor for Reader {
             (Value::Piece, _) => Value::Detail(xxh64(name, 0)),
             (Value::Detail(path), _) => Value::Detail(xxh64(name, path)),
         };
+        Continue(())
     }
 
     fn begin(&mut self, kind: Kind) -> Progress {
@@ -173,13 +174,14 @@ impl Visitor for Reader {
         Continue(())
     }
 
-    fn string_part(&mut self, written: &[u8]) {
+    fn string_part(&mut self, written: &[u8]) -> Progress {
         let (section, string) = (&mut self.sections[self.section], &mut self.string);
         match self.value {
             Value::Piece => self.unescaper.feed(written, |text| section.add_text(text)),
             Value::Detail(_) | Value::Role => self.unescaper.feed(written, |it| add(string, it)),
             Value::Request | Value::Ignored => {}
         }
+        Continue(())
     }
 
     fn end_string(&mut self) -> Progress {

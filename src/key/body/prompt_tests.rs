@@ -5,7 +5,7 @@ use super::*;
 
 fn read(path: &str, body: &str) -> Option<Vec<Prefix>> {
     let (head, ()) = Request::post(path).body(()).unwrap().into_parts();
-    let mut scan = Scan::new(&Field::Prompt, &head, usize::MAX).unwrap();
+    let mut scan = Scan::new(&Field::Prompt, &[], &head, usize::MAX).unwrap();
     match scan.feed(body.as_bytes()).break_value()?? {
         Found::Prompt(prefixes) => Some(prefixes),
         Found::Key(_) => unreachable!(),

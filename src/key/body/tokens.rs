@@ -13,10 +13,10 @@ use super::{LONGEST_KEY, Progress};
 /// Is told a document's parts in order. It must break at the end of the outermost value, or sooner.
 pub(super) trait Visitor {
     /// A field's name, decoded.
-    fn name(&mut self, name: &[u8]);
+    fn name(&mut self, name: &[u8]) -> Progress;
     fn begin(&mut self, kind: Kind) -> Progress;
     /// Some of a string as it is written, without its quotes.
-    fn string_part(&mut self, written: &[u8]);
+    fn string_part(&mut self, written: &[u8]) -> Progress;
     fn end_string(&mut self) -> Progress;
     fn end_bare(&mut self, text: &[u8]) -> Progress;
     fn end_container(&mut self) -> Progress;
@@ -32,7 +32,7 @@ pub(super) enum Kind {
 }
 
 pub(super) struct Tokens<V> {
-    visitor: V,
+    pub(super) visitor: V,
     expects: Expect,
     token: Option<Token>,
     /// The start of the current name or bare value.
@@ -96,7 +96,7 @@ impl<V: Visitor> Tokens<V> {
                     let part = &rest[..end.unwrap_or(rest.len())];
                     match token {
                         Token::Name => keep(&mut self.text, part),
-                        _ => self.visitor.string_part(part),
+                        _ => self.visitor.string_part(part)?,
                     }
                     let Some(end) = end else { break };
                     self.end_quoted(token)?;
@@ -107,11 +107,15 @@ impl<V: Visitor> Tokens<V> {
         Continue(())
     }
 
-    /// Looks at quotes alone, since text in most scripts can be nothing but escapes.
+    /// Looks at quotes alone, since text can be nothing but escapes.
     fn closing_quote(&mut self, text: &[u8]) -> Option<usize> {
         let mut from = usize::from(self.is_escaping);
         loop {
-            let quote = memchr::memchr(b'"', &text[from..]).map(|offset| from + offset);
+            let start = match self.is_escaping {
+                true => from + without_bare_quotes(&text[from..]),
+                false => from,
+            };
+            let quote = memchr::memchr(b'"', &text[start..]).map(|offset| start + offset);
             let before = text[from..quote.unwrap_or(text.len())].iter().rev();
             self.is_escaping = before.take_while(|&&byte| byte == b'\\').count() % 2 == 1;
             match quote {
@@ -178,8 +182,7 @@ impl<V: Visitor> Tokens<V> {
             return self.visitor.end_string();
         }
         let decoded = self.text.contains(&b'\\').then(|| decode(&self.text));
-        (self.visitor).name(decoded.flatten().as_ref().unwrap_or(&self.text));
-        Continue(())
+        (self.visitor).name(decoded.flatten().as_ref().unwrap_or(&self.text))
     }
 
     fn end_bare(&mut self) -> Progress {
@@ -193,6 +196,25 @@ impl<V: Visitor> Tokens<V> {
         }
         self.visitor.end_bare(text)
     }
+}
+
+/// The length of a start of `text` in which each quote has exactly one backslash before it. Code
+/// and quoted JSON have many such, and this passes over a block of them at once.
+fn without_bare_quotes(text: &[u8]) -> usize {
+    const BLOCK: usize = 32;
+    if text.iter().take(2).any(|&byte| byte == b'"') {
+        return 0;
+    }
+    let mut length = 0;
+    while let Some(block) = text[length..].first_chunk::<{ BLOCK + 2 }>() {
+        let may_close =
+            |at: usize| (block[at + 2] == b'"') & ((block[at + 1] != b'\\') | (block[at] == b'\\'));
+        if (0..BLOCK).fold(false, |any, at| any | may_close(at)) {
+            break;
+        }
+        length += BLOCK;
+    }
+    length
 }
 
 /// Adds to `text`, up to a byte more than a key can have.

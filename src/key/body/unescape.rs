@@ -16,43 +16,45 @@ impl Unescaper {
                 continue;
             }
             self.written.extend_from_slice(piece);
-            self.decode(false);
-            read(&self.decoded);
+            read(self.decode(false));
         }
     }
 
     pub(super) fn finish(&mut self, mut read: impl FnMut(&[u8])) {
         if !self.written.is_empty() {
-            self.decode(true);
-            read(&self.decoded);
+            read(self.decode(true));
         }
     }
 
-    fn decode(&mut self, is_last: bool) {
+    /// Works a word at a time, with copies of fixed length, since escapes can be a few bytes apart.
+    fn decode(&mut self, is_last: bool) -> &[u8] {
         /// A surrogate pair.
         const LONGEST_ESCAPE: usize = 12;
-        let (mut rest, decoded) = (&self.written[..], &mut self.decoded);
-        decoded.clear();
-        while let Some(&first) = rest.first() {
-            let length = if first != b'\\' {
-                let length = memchr::memchr(b'\\', rest).unwrap_or(rest.len());
-                decoded.extend_from_slice(&rest[..length]);
-                length
-            } else if is_last || rest.len() >= LONGEST_ESCAPE {
-                let (character, length) = escape(rest);
-                let mut bytes = [0; 4];
-                let end = decoded.len() + character.encode_utf8(&mut bytes).len();
-                // A copy of fixed length needs no call.
-                decoded.extend_from_slice(&bytes);
-                decoded.truncate(end);
-                length
+        const ONES: u64 = u64::from_le_bytes([1; 8]);
+        let end = self.written.len();
+        self.written.extend_from_slice(&[0; 8]);
+        // A lone backslash becomes three bytes.
+        self.decoded.resize(self.decoded.len().max(3 * end + 8), 0);
+        let (written, decoded) = (&self.written[..], &mut self.decoded[..]);
+        let (mut from, mut to) = (0, 0);
+        while let Some(&word) = written[from..].first_chunk::<8>().filter(|_| from < end) {
+            if word[0] != b'\\' {
+                let zeroed = u64::from_le_bytes(word) ^ (ONES * u64::from(b'\\'));
+                let backslashes = zeroed.wrapping_sub(ONES) & !zeroed & ONES << 7;
+                let length = (backslashes.trailing_zeros() as usize / 8).min(end - from);
+                decoded[to..to + 8].copy_from_slice(&word);
+                (from, to) = (from + length, to + length);
+            } else if is_last || end - from >= LONGEST_ESCAPE {
+                let (character, length) = escape(&written[from..end]);
+                to += character.encode_utf8(&mut decoded[to..]).len();
+                from += length;
             } else {
                 break;
-            };
-            rest = &rest[length..];
+            }
         }
-        let used = self.written.len() - rest.len();
-        self.written.drain(..used);
+        self.written.truncate(end);
+        self.written.drain(..from);
+        &self.decoded[..to]
     }
 }
 
