@@ -25,7 +25,7 @@ def test_a_pod_that_is_unready_or_absent_keeps_its_keys_until_it_is_scaled_away(
         shop.members_become(but_down("app-1"))
         assert shop.agreed_owners() == refusing("app-1", owners)
         shop.api.delete(RECORD)
-    wait_for(lambda: shop.api.find(RECORD))
+    wait_for(lambda: "data" in (shop.api.find(RECORD) or {}))
 
     with shop.keeping("pending", "app-3"):
         shop.api.delete("pods/app-3")
