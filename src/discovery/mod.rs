@@ -14,7 +14,7 @@ use std::time::Duration;
 
 use tokio::sync::watch::Receiver;
 
-pub(crate) use self::membership::{Membership, Nominations};
+pub(crate) use self::membership::Membership;
 pub(crate) use self::report::Report;
 use self::report::Reporter;
 use crate::config::{Identity, Provider};

@@ -20,8 +20,9 @@ use super::cluster::{Cluster, End, PATIENCE, with_causes};
 use super::seats::{Pods, Seats, StatefulSet, StatefulSets};
 use crate::config::{Identity, Kubernetes};
 use crate::discovery::backoff::Backoff;
+use crate::discovery::membership::Nominations;
 use crate::discovery::report::{Reporter, Update};
-use crate::discovery::{Found, Holding, Nominations};
+use crate::discovery::{Found, Holding};
 
 pub(super) struct Record<'a> {
     settings: &'a Kubernetes,

@@ -8,7 +8,8 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use crate::config::Identity;
-use crate::discovery::{Condition, Found, Membership, Nominations, is_name};
+use crate::discovery::membership::Nominations;
+use crate::discovery::{Condition, Found, Membership, is_name};
 
 /// The members, by their names on the ring. Its JSON is what the cluster stores.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
