@@ -28,6 +28,7 @@ use tokio_tungstenite::WebSocketStream;
 use tokio_tungstenite::tungstenite::handshake::derive_accept_key;
 use tokio_tungstenite::tungstenite::protocol::Role;
 
+use super::client::small_buffer;
 use super::{eventually, free_address};
 
 pub type Body = BoxBody<Bytes, io::Error>;
@@ -244,7 +245,8 @@ impl Shared {
             && let Ok(io) = upgraded.await
         {
             let mut socket =
-                WebSocketStream::from_raw_socket(TokioIo::new(io), Role::Server, None).await;
+                WebSocketStream::from_raw_socket(TokioIo::new(io), Role::Server, small_buffer())
+                    .await;
             while let Some(Ok(message)) = socket.next().await {
                 if message.is_text() && socket.send(self.name.as_str().into()).await.is_err() {
                     break;

@@ -12,6 +12,7 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio_tungstenite::WebSocketStream;
 use tokio_tungstenite::tungstenite::client::IntoClientRequest;
+use tokio_tungstenite::tungstenite::protocol::WebSocketConfig;
 
 use super::{Body, full, within_patience};
 
@@ -131,7 +132,8 @@ pub async fn websocket(
 ) -> Option<(WebSocketStream<TcpStream>, String)> {
     let mut request = "ws://test/".into_client_request().unwrap();
     request.headers_mut().insert("x-key", key.parse().unwrap());
-    let opening = tokio_tungstenite::client_async(request, TcpStream::connect(address).await.ok()?);
+    let stream = TcpStream::connect(address).await.ok()?;
+    let opening = tokio_tungstenite::client_async_with_config(request, stream, small_buffer());
     let (socket, response) = within_patience("a WebSocket handshake", opening)
         .await
         .ok()?;
@@ -139,6 +141,11 @@ pub async fn websocket(
         socket,
         response.headers()["x-backend"].to_str().unwrap().to_owned(),
     ))
+}
+
+/// Each read first zeroes the whole buffer, which takes milliseconds at the default size in a debug build.
+pub(super) fn small_buffer() -> Option<WebSocketConfig> {
+    Some(WebSocketConfig::default().read_buffer_size(4096))
 }
 
 /// A socket for tests that care about each byte. It serves for either end.
