@@ -25,7 +25,8 @@ async fn a_drain_reaches_balancers_that_run_join_or_restart_and_so_does_its_end(
     new_keys(&restarted).await;
     assert_eq!(backends[0].seen().len(), 0);
 
-    set(&operator::start(&config).await, r#"{"state": null}"#).await;
+    let told = operator::start(&config).await;
+    set(&told, r#"{"state": null}"#).await;
     shows(&restarted, "state", "active".into()).await;
     assert_eq!(new_keys(&restarted).await, ["app-0"; 5]);
     assert_eq!(
@@ -43,7 +44,10 @@ async fn a_weight_places_keys_on_a_later_balancer_as_it_would_in_the_file() {
     listed[0] = backends[0].entry("weight: 9");
     let expected = owners(Ringbolt::start(&pool_of(&listed, "")).await.address, 40).await;
 
-    set(&operator::start(&config).await, r#"{"weight": 9}"#).await;
+    let (told, running) = tokio::join!(operator::start(&config), operator::start(&config));
+    set(&told, r#"{"weight": 9}"#).await;
+    shows(&running, "weight", 9.0.into()).await;
+    drop((told, running));
     assert_eq!(
         owners(operator::start(&config).await.address, 40).await,
         expected
