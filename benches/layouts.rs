@@ -110,7 +110,7 @@ fn compare(label: &str, layout: Layout, backends: usize, effort: Effort) {
         }
     });
     let build = fastest(effort.runs, || {
-        drop(black_box(ring.with_members(ring.members().to_vec())))
+        drop(black_box(Ring::new(ring.layout(), ring.members().to_vec())))
     });
     println!(
         "| {label} | {largest:.2} | {moved:.2}% | {between_old:.2}% | {:.0} ns | {:.2} ms | {:.0} KiB |",

@@ -61,7 +61,7 @@ fn walk(criterion: &mut Criterion) {
     group.finish();
 }
 
-/// All that a change of members costs, the fingerprint included.
+/// A first build, and the change when one backend joins. Both include the fingerprint.
 fn build(criterion: &mut Criterion) {
     let mut group = criterion.benchmark_group("build");
     group.sample_size(10);
@@ -69,6 +69,10 @@ fn build(criterion: &mut Criterion) {
         let members = members(backends);
         group.bench_function(BenchmarkId::from_parameter(backends), |bencher| {
             bencher.iter(|| ring(members.clone()).fingerprint());
+        });
+        let smaller = ring(members[1..].to_vec());
+        group.bench_function(BenchmarkId::new("one joins", backends), |bencher| {
+            bencher.iter(|| Some(smaller.with_members(members.clone()).ok()?.fingerprint()));
         });
     }
     group.finish();

@@ -105,6 +105,19 @@ impl Pool {
         Ok(self.without_backups(ring.with_hash_tags(self.ring.hash_tags)))
     }
 
+    /// As [`Pool::build_ring`], starting from an earlier ring if that has the same layout.
+    pub(crate) fn rebuild_ring(
+        &self,
+        last: &Ring,
+        members: Vec<Member>,
+    ) -> Result<Ring, RingError> {
+        if last.layout() != self.ring.layout {
+            return self.build_ring(members);
+        }
+        let ring = last.with_members(members)?;
+        Ok(self.without_backups(ring.with_hash_tags(self.ring.hash_tags)))
+    }
+
     pub(crate) fn bounded_load(&self) -> Option<BoundedLoad> {
         let of_other_proxy = matches!(
             self.ring.layout,

@@ -325,7 +325,7 @@ impl Controller {
         let config = &self.config;
         let build = || {
             config
-                .build_ring(members.clone())
+                .rebuild_ring(&last.ring, members.clone())
                 .inspect(|ring| _ = ring.fingerprint())
         };
         // Once there is a ring, requests are being served, and they come first.

@@ -106,13 +106,17 @@ impl Ring {
         self
     }
 
-    /// A ring with the same layout and hash tags, and other members.
+    /// A ring with the same layout and hash tags, and other members. In the default layout this is
+    /// quicker than [`Ring::new`], since the members that stay keep their points.
     ///
     /// # Errors
     ///
     /// Whatever [`Ring::check`] refuses.
     pub fn with_members(&self, members: Vec<Member>) -> Result<Self, RingError> {
-        Ok(Self::new(self.layout, members)?.with_hash_tags(self.hash_tags))
+        Self::check(self.layout, &members)?;
+        let placement = (self.layout).replace(&self.placement, &self.members, &members);
+        let absent = vec![false; members.len()];
+        Ok(Self::assemble(self.layout, members, absent, placement).with_hash_tags(self.hash_tags))
     }
 
     /// The placement while the members marked in `absent` are down. They keep their indexes and

@@ -38,6 +38,27 @@ fn the_order_of_members_never_matters() {
 }
 
 #[test]
+fn a_ring_that_is_changed_equals_one_that_is_built_afresh() {
+    for_random_rings([vnodes(64), vnodes(1)], |rng, first| {
+        let mut ring = first.clone();
+        for step in 0..5 {
+            let mut members = ring.members().to_vec();
+            members.retain(|_| rng.u8(..5) > 0);
+            members.extend((0..rng.u8(..3)).map(|at| Member::new(format!("new-{step}-{at}"))));
+            if let Some(member) = members.first_mut() {
+                member.weight = f64::from(rng.u8(1..5)) / 2.0;
+            }
+            rng.shuffle(&mut members);
+            let absent: Vec<_> = ring.members().iter().map(|_| rng.u8(..8) == 0).collect();
+            ring = ring.without(&absent).with_members(members.clone()).unwrap();
+            let fresh = Ring::new(ring.layout(), members).unwrap();
+            assert_eq!(ring.fingerprint(), fresh.fingerprint());
+            assert_eq!(ring.shares(), fresh.shares());
+        }
+    });
+}
+
+#[test]
 fn adding_or_removing_a_member_moves_keys_only_to_or_from_it() {
     for_random_rings(INDEPENDENT, |rng, larger| {
         let mut members = larger.members().to_vec();

@@ -138,6 +138,21 @@ impl Layout {
         }
     }
 
+    /// As [`Layout::place`], with what can be kept of a placement of other members in this layout.
+    pub(super) fn replace(
+        self,
+        old: &Placement,
+        old_members: &[Member],
+        members: &[Member],
+    ) -> Placement {
+        match (self, old) {
+            (Self::Vnodes { vnodes, hash }, Placement::Points(old)) => Placement::Points(
+                vnodes::replace((old, old_members), members, vnodes, hash, self.circle()),
+            ),
+            _ => self.place(members),
+        }
+    }
+
     /// The placement less the `absent` members, if this layout rebuilds on failure.
     pub(super) fn rebuild(self, members: &[Member], absent: &[bool]) -> Option<Placement> {
         match self {

@@ -1,8 +1,10 @@
 //! Virtual nodes, as in Dynamo: point i of a member is the hash of `name#i`.
 
+use std::collections::HashMap;
+
 use super::{heaviest, too_many_points};
 use crate::ring::hash::Label;
-use crate::ring::points::{Points, Reach};
+use crate::ring::points::{Point, Points, Reach};
 use crate::ring::position::Circle;
 use crate::ring::sort::Sorter;
 use crate::ring::{Hash, MAX_POINTS, Member, RingError, member};
@@ -30,15 +32,70 @@ pub(super) fn check(members: &[Member], vnodes: u32) -> Result<(), RingError> {
 }
 
 pub(super) fn place(members: &[Member], vnodes: u32, hash: Hash, circle: Circle) -> Points {
+    let points = sorted_points(members, |_| true, vnodes, hash, circle);
+    Points::new(points, members.len(), circle, Reach::Clockwise)
+}
+
+/// As [`place`], but hashes and sorts only the members that `old` lacks, and merges them into its points.
+pub(super) fn replace(
+    (old, old_members): (&Points, &[Member]),
+    members: &[Member],
+    vnodes: u32,
+    hash: Hash,
+    circle: Circle,
+) -> Points {
+    let by_name: HashMap<_, _> = (members.iter().map(|member| &member.name))
+        .zip(0_u32..)
+        .collect();
+    let successor = |(index, member): (usize, &Member)| {
+        let is_unchanged =
+            |&owner: &u32| count(&members[owner as usize], vnodes) == count(member, vnodes);
+        (by_name.get(&member.name).copied()).filter(|owner| old.lists(index) && is_unchanged(owner))
+    };
+    let successors: Vec<_> = old_members.iter().enumerate().map(successor).collect();
+    let mut is_new = vec![true; members.len()];
+    for &owner in successors.iter().flatten() {
+        is_new[owner as usize] = false;
+    }
+
+    let ranks = member::name_ranks(members);
+    let key = |point: &Point| (point.at, ranks[point.owner as usize]);
+    let added = sorted_points(members, |index| is_new[index], vnodes, hash, circle);
+    let mut added = added.into_iter().peekable();
+    let mut points = Vec::with_capacity(members.iter().map(|it| count(it, vnodes) as usize).sum());
+    for &Point { at, owner } in old.all() {
+        if let Some(owner) = successors[owner as usize] {
+            let kept = Point { at, owner };
+            while let Some(point) = added.next_if(|it| { it.at } <= at && key(it) < key(&kept)) {
+                points.push(point);
+            }
+            points.push(kept);
+        }
+    }
+    points.extend(added);
+    Points::new(points, members.len(), circle, Reach::Clockwise)
+}
+
+fn sorted_points(
+    members: &[Member],
+    is_wanted: impl Fn(usize) -> bool,
+    vnodes: u32,
+    hash: Hash,
+    circle: Circle,
+) -> Vec<Point> {
     let count = |member| count(member, vnodes) as usize;
-    let mut sorter = Sorter::new(circle, members.iter().map(count).sum());
-    for (owner, member) in (0..).zip(members) {
+    let wanted = || {
+        (0..)
+            .zip(members)
+            .filter(|&(owner, _)| is_wanted(owner as usize))
+    };
+    let mut sorter = Sorter::new(circle, wanted().map(|(_, member)| count(member)).sum());
+    for (owner, member) in wanted() {
         let offsets = Label::new(&member.name, b'#').map(|label| hash.offset(label));
         sorter.add(owner, offsets.take(count(member)));
     }
     let ranks = member::name_ranks(members);
-    let points = sorter.sorted(|owner| ranks[owner as usize]);
-    Points::new(points, members.len(), circle, Reach::Clockwise)
+    sorter.sorted(|owner| ranks[owner as usize])
 }
 
 fn count(member: &Member, vnodes: u32) -> f64 {
