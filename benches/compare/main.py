@@ -3,8 +3,12 @@
 import argparse
 import os
 import resource
+import shutil
 import sys
 from collections import defaultdict
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 from statistics import median
 from tempfile import TemporaryDirectory
@@ -14,17 +18,23 @@ import clients
 import proxies
 import report
 from processes import LOAD_CORE, Address
-from works import CPU, RATE, WORKS, Trial
+from works import CPU, RATE, WORKS, Reading, Trial, Work
 
-PEERS = {"HAProxy": proxies.haproxy, "nginx": proxies.nginx, "Envoy": proxies.envoy}
+PEERS: dict[str, proxies.Proxy] = {
+    "HAProxy": proxies.haproxy,
+    "nginx": proxies.nginx,
+    "nginx 1.31": partial(proxies.nginx, program="nginx-1.31"),
+    "Envoy": proxies.envoy,
+}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="benches/compare/run", description=__doc__)
     parser.add_argument("--works", nargs="+", choices=WORKS, default=list(WORKS))
     parser.add_argument("--peers", nargs="*", choices=PEERS, default=list(PEERS))
-    parser.add_argument("--rounds", type=int, default=5)
-    parser.add_argument("--seconds", type=int, default=2, help="of each measurement, after one of warming up")
+    parser.add_argument("--rounds", type=int, default=12)
+    parser.add_argument("--seconds", type=int, default=1, help="of each measurement, after one of warming up")
+    parser.add_argument("--together", action="store_true", help="load the proxies at once, to compare their CPU closely")
     parser.add_argument("--binary", type=Path, default=Path("target/release/ringbolt"))
     parser.add_argument("--baseline", type=Path, help="another build of Ringbolt, to measure a change")
     parser.add_argument("--out", type=Path, default=Path("target/compare"), help="where the tables and chart go")
@@ -34,12 +44,15 @@ def main() -> None:
     _, descriptors = resource.getrlimit(resource.RLIMIT_NOFILE)
     resource.setrlimit(resource.RLIMIT_NOFILE, (descriptors, descriptors))
     with TemporaryDirectory() as name:
-        folder = Path(name)
+        folder = Path(name, "setup")
+        folder.mkdir()
         proxies.make_certificate(folder)
         clients.prepare(folder)
-        with backends.nginx(folder, 1000) as many, backends.slow(folder) as slow:
+        with backends.nginx(Path(name), 1000) as many, backends.slow(Path(name)) as slow:
             results = measure(options, folder, {"few": many[:10], "many": many, "slow": slow})
 
+    if options.together:
+        results.pop(RATE, None)
     options.out.mkdir(parents=True, exist_ok=True)
     tables = report.tables(results, higher_is_better=RATE)
     (options.out / "tables.md").write_text(tables)
@@ -54,21 +67,37 @@ def measure(options: argparse.Namespace, folder: Path, pools: dict[str, list[Add
         ours["Baseline"] = proxies.ringbolt(options.baseline)
     everyone = ours | {peer: PEERS[peer] for peer in options.peers}
     results: report.Results = defaultdict(lambda: defaultdict(dict))
-    half_load = find_half_load(everyone, folder, pools["few"])
-    print(f"half load is {half_load:,.0f} requests a second", file=sys.stderr)
+    half_load = 0.0
+    if any(name.startswith(("latency", "changing")) for name in options.works):
+        half_load = find_half_load(everyone, folder, pools["few"])
+        print(f"half load is {half_load:,.0f} requests a second", file=sys.stderr)
     for turn in range(options.rounds):
         for work in (WORKS[name] for name in options.works if turn < 2 or not WORKS[name].steady):
             entrants = list((ours if work.ringbolt_only else everyone).items())
             # Each round starts with another proxy, so that a drifting machine favours none.
-            for index in range(turn, turn + len(entrants)):
-                name, proxy = entrants[index % len(entrants)]
-                with proxies.started(proxy, folder, pools[work.backends], work.bulk) as (process, setup):
-                    reading = work.measure(Trial(proxy, process, setup, options.seconds, half_load))
-                for measure, value in reading.items():
-                    results[measure][work.title].setdefault(name, []).append(value)
-                shown = "; ".join(f"{measure}: {value:,.2f}" for measure, value in reading.items())
-                print(f"[{turn + 1}/{options.rounds}] {work.title}, {name}. {shown}", file=sys.stderr)
+            entrants = [entrants[(turn + index) % len(entrants)] for index in range(len(entrants))]
+            for group in [entrants] if options.together else [[entrant] for entrant in entrants]:
+                readings = read(work, [proxy for _, proxy in group], folder, pools, options.seconds, half_load)
+                for (name, _), reading in zip(group, readings, strict=True):
+                    for measure, value in reading.items():
+                        results[measure][work.title].setdefault(name, []).append(value)
+                    shown = "; ".join(f"{measure}: {value:,.2f}" for measure, value in reading.items())
+                    print(f"[{turn + 1}/{options.rounds}] {work.title}, {name}. {shown}", file=sys.stderr)
     return results
+
+
+def read(
+    work: Work, group: list[proxies.Proxy], folder: Path, pools: dict[str, list[Address]], seconds: int, half_load: float
+) -> list[Reading]:
+    """Starts each proxy afresh, and measures them all at once."""
+    with ExitStack() as stack:
+        trials = []
+        for proxy in group:
+            own = shutil.copytree(folder, stack.enter_context(TemporaryDirectory()), dirs_exist_ok=True)
+            command = proxies.under_callgrind(proxy) if work.callgrind else proxy
+            running = proxies.started(command, Path(own), pools[work.backends], work.bulk, work.workers)
+            trials.append(Trial(proxy, *stack.enter_context(running), seconds, half_load))
+        return list(stack.enter_context(ThreadPoolExecutor(len(trials))).map(work.measure, trials))
 
 
 def find_half_load(everyone: dict[str, proxies.Proxy], folder: Path, pool: list[Address]) -> float:

@@ -15,7 +15,7 @@ Command = Sequence[str | Path]
 Address = tuple[str, int]
 
 
-def on_core(core: int, command: Command) -> list[str]:
+def on_core(core: int | str, command: Command) -> list[str]:
     return ["taskset", "--cpu-list", str(core), *map(str, command)]
 
 
@@ -57,7 +57,7 @@ class Process:
 
 
 @contextmanager
-def running(core: int, command: Command, log: Path, is_ready: Callable[[], bool]) -> Iterator[Process]:
+def running(core: int | str, command: Command, log: Path, is_ready: Callable[[], bool]) -> Iterator[Process]:
     with log.open("w") as output:
         child = subprocess.Popen(on_core(core, command), stdout=output, stderr=output)
 

@@ -1,4 +1,4 @@
-"""Each proxy's configuration: one worker, a consistent hash of the path, and kept-alive backends."""
+"""Each proxy's configuration: a consistent hash of the path, and kept-alive backends."""
 
 import json
 import subprocess
@@ -9,6 +9,7 @@ from pathlib import Path
 
 from backends import NGINX_TEMP_PATHS
 from processes import (
+    LOAD_CORE,
     PROXY_CORE,
     Address,
     Command,
@@ -28,6 +29,7 @@ class Setup:
     admin: int
     # Gives HAProxy and nginx the settings that their manuals offer for large bodies.
     bulk: bool
+    workers: int
 
     def write(self, name: str, text: str) -> Path:
         (self.folder / name).write_text(text + "\n")
@@ -38,12 +40,19 @@ Proxy = Callable[[Setup], Command]
 
 
 @contextmanager
-def started(proxy: Proxy, folder: Path, backends: list[Address], bulk: bool = False) -> Iterator[tuple[Process, Setup]]:
+def started(
+    proxy: Proxy, folder: Path, backends: list[Address], bulk: bool = False, workers: int = 1
+) -> Iterator[tuple[Process, Setup]]:
     plain, tls, admin = free_ports(3)
-    setup = Setup(folder, backends, plain, tls, admin, bulk)
-    address = ("127.0.0.1", setup.plain)
-    with running(PROXY_CORE, proxy(setup), folder / "proxy.log", lambda: answers(address)) as process:
+    setup = Setup(folder, backends, plain, tls, admin, bulk, workers)
+    address, cores = ("127.0.0.1", setup.plain), PROXY_CORE if workers == 1 else f"{PROXY_CORE},{LOAD_CORE}"
+    with running(cores, proxy(setup), folder / "proxy.log", lambda: answers(address)) as process:
         yield process, setup
+
+
+def under_callgrind(proxy: Proxy) -> Proxy:
+    options = ["--tool=callgrind", "--collect-systime=yes", "--instr-atstart=no"]
+    return lambda setup: ["valgrind", *options, f"--callgrind-out-file={setup.folder}/callgrind", *proxy(setup)]
 
 
 def make_certificate(folder: Path) -> None:
@@ -57,7 +66,7 @@ def ringbolt(binary: Path, pool: Mapping[str, object] | None = None) -> Proxy:
         tls = {"certificates": [{"cert": "tls.crt", "key": "tls.crt.key"}]}
         backends = [f"{host}:{port}" for host, port in setup.backends]
         config = {
-            "workers": 1,
+            "workers": setup.workers,
             "listeners": [{"address": f"127.0.0.1:{setup.plain}"}, {"address": f"127.0.0.1:{setup.tls}", "tls": tls}],
             "admin": {"address": f"127.0.0.1:{setup.admin}"},
             "pools": {"app": {"key": [{"uri": "path"}], "backends": backends, **(pool or {})}},
@@ -71,7 +80,7 @@ def haproxy(setup: Setup) -> Command:
     servers = "\n".join(f"server s{index} {host}:{port} check" for index, (host, port) in enumerate(setup.backends))
     config = f"""
         global
-            nbthread 1
+            nbthread {setup.workers}
             maxconn 12000
             no strict-limits
             tune.h2.max-concurrent-streams 256
@@ -92,9 +101,12 @@ def haproxy(setup: Setup) -> Command:
     return ["haproxy", "-db", "-f", setup.write("haproxy.cfg", config)]
 
 
-def nginx(setup: Setup) -> Command:
+def nginx(setup: Setup, program: str = "nginx") -> Command:
+    is_alone = setup.workers == 1
+    listening = "backlog=4096" if is_alone else "backlog=4096 reuseport"
     config = f"""
-        daemon off; master_process off; pid proxy.pid; error_log stderr;
+        daemon off; master_process {"off" if is_alone else "on"}; worker_processes {setup.workers};
+        user nobody nogroup; pid proxy.pid; error_log stderr;
         events {{ worker_connections 24000; }}
         http {{
             access_log off; keepalive_requests 1000000000; {NGINX_TEMP_PATHS}
@@ -105,8 +117,8 @@ def nginx(setup: Setup) -> Command:
                 keepalive {max(256, 4 * len(setup.backends))}; keepalive_requests 1000000000;
             }}
             server {{
-                listen 127.0.0.1:{setup.plain} backlog=4096;
-                listen 127.0.0.1:{setup.tls} backlog=4096 ssl http2;
+                listen 127.0.0.1:{setup.plain} {listening};
+                listen 127.0.0.1:{setup.tls} {listening} ssl http2;
                 ssl_protocols TLSv1.3; ssl_certificate tls.crt; ssl_certificate_key tls.crt.key;
                 proxy_http_version 1.1;
                 proxy_set_header Host $host;
@@ -119,7 +131,7 @@ def nginx(setup: Setup) -> Command:
                 location / {{ proxy_pass http://app; }}
             }}
         }}"""
-    return ["nginx", "-e", "stderr", "-p", setup.folder, "-c", setup.write("nginx.conf", config)]
+    return [program, "-e", "stderr", "-p", setup.folder, "-c", setup.write("nginx.conf", config)]
 
 
 def envoy(setup: Setup) -> Command:
@@ -162,4 +174,5 @@ def envoy(setup: Setup) -> Command:
         "load_assignment": {"cluster_name": "app", "endpoints": [{"lb_endpoints": endpoints}]},
     }
     config = json.dumps({"static_resources": {"listeners": listeners, "clusters": [cluster]}})
-    return ["envoy", "-c", setup.write("envoy.json", config), "--concurrency", "1", "--disable-hot-restart"]
+    file = setup.write("envoy.json", config)
+    return ["envoy", "-c", file, "--concurrency", str(setup.workers), "--disable-hot-restart"]

@@ -7,20 +7,20 @@ from statistics import median
 Results = dict[str, dict[str, dict[str, list[float]]]]
 Row = dict[str, list[float]]
 
-RIVALS = ["HAProxy", "nginx"]
-COLOURS = {"Ringbolt": "#0b63ce", "HAProxy": "#e08a00", "nginx": "#1a8a5a", "Envoy": "#9a9aa6"}
+RIVALS = ["HAProxy", "nginx", "nginx 1.31"]
+COLOURS = {"Ringbolt": "#0b63ce", "HAProxy": "#e08a00", "nginx": "#1a8a5a", "nginx 1.31": "#5cb88f", "Envoy": "#9a9aa6"}
 
 
 def tables(results: Results, higher_is_better: str) -> str:
-    """Each cell is a median, and half the range of the rounds."""
+    """Each cell is a median. A ratio also has its confidence interval."""
     lines = []
     for measure, rows in results.items():
         proxies = list(dict.fromkeys(proxy for row in rows.values() for proxy in row))
         lines += [f"| {measure} | {' | '.join(proxies)} | Ratio |", "|---|" + "---:|" * (len(proxies) + 1)]
         for title, row in rows.items():
-            cells = [cell(row[proxy]) if proxy in row else "" for proxy in proxies]
+            cells = [figure(median(row[proxy])) if proxy in row else "" for proxy in proxies]
             rival = better_rival(row, measure == higher_is_better)
-            lines.append(f"| {title} | {' | '.join(cells)} | {cell(ratios(row['Ringbolt'], rival)) if rival else ''} |")
+            lines.append(f"| {title} | {' | '.join(cells)} | {ratio(row['Ringbolt'], rival) if rival else ''} |")
         lines.append("")
     return "\n".join(lines)
 
@@ -30,9 +30,11 @@ def better_rival(row: Row, higher_is_better: bool = False) -> list[float] | None
     return ranked[0] if ranked else None
 
 
-def ratios(values: list[float], others: list[float]) -> list[float]:
+def ratio(values: list[float], others: list[float]) -> str:
     """Round by round, since readings that are close in time share the machine's drift."""
-    return [value / other for value, other in zip(values, others, strict=True)]
+    ratios = [value / other for value, other in zip(values, others, strict=True)]
+    low, high = interval(ratios)
+    return f"{median(ratios):.2f} ({low:.2f}-{high:.2f})"
 
 
 def interval(values: list[float]) -> tuple[float, float]:
@@ -44,10 +46,8 @@ def interval(values: list[float]) -> tuple[float, float]:
     return ordered[outside], ordered[-1 - outside]
 
 
-def cell(values: list[float]) -> str:
-    middle = median(values)
-    places = 0 if middle >= 100 else 1 if middle >= 10 else 2
-    return f"{middle:,.{places}f} ±{(max(values) - min(values)) / 2:,.{places}f}"
+def figure(value: float) -> str:
+    return f"{value:,.{0 if value >= 100 else 1 if value >= 10 else 2}f}"
 
 
 def chart(measure: str, rows: dict[str, Row]) -> str:
@@ -60,9 +60,9 @@ def chart(measure: str, rows: dict[str, Row]) -> str:
         top += 18
         shapes.append(f'<path d="M{left + unit} {top - 2}v{16 * len(row) + 2}" stroke="#888" stroke-dasharray="2"/>')
         for proxy, values in row.items():
-            ratio = median(values) / best
-            width = unit * min(ratio, longest)
-            label = f"{median(values):,.1f}{', bar cut short' * (ratio > longest)}"
+            length = median(values) / best
+            width = unit * min(length, longest)
+            label = f"{median(values):,.1f}{', bar cut short' * (length > longest)}"
             shapes += [
                 f'<text x="{left - 6}" y="{top + 10}" text-anchor="end">{proxy}</text>',
                 f'<rect x="{left}" y="{top}" width="{width:.0f}" height="12" fill="{COLOURS.get(proxy, "#555")}"/>',

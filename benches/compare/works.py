@@ -2,6 +2,7 @@
 
 import re
 import socket
+import subprocess
 import time
 import urllib.request
 from collections.abc import Callable
@@ -16,6 +17,7 @@ from proxies import Proxy, Setup
 
 CPU, RATE, MEMORY = "CPU per request, µs", "Requests a second", "Memory under load, MB"
 P99, LONGEST, EACH = "p99 latency, ms", "Longest latency, ms", "Memory for each, KB"
+INSTRUCTIONS, CALLS = "Instructions in user space, per request", "System calls per request"
 SPILLED = "Requests away from home, %"
 
 Reading = dict[str, float]
@@ -37,7 +39,9 @@ class Work:
     backends: Literal["few", "many", "slow"] = "few"
     ringbolt_only: bool = False
     bulk: bool = False
-    # Memory and spills hardly vary, so two rounds are enough for them.
+    workers: int = 1
+    callgrind: bool = False
+    # Memory, spills and counts hardly vary, so two rounds are enough for them.
     steady: bool = False
 
 
@@ -51,6 +55,19 @@ def saturate(load: Callable[[Setup, int], int], trial: Trial) -> Reading:
 
 def download(trial: Trial) -> Reading:
     return saturate(partial(clients.wrk, path="/large/", connections=16), trial)
+
+
+def count(load: Callable[[Setup, int], int], trial: Trial) -> Reading:
+    def control(*words: str) -> None:
+        subprocess.run(["callgrind_control", *words, str(trial.process.pid)], check=True, capture_output=True)
+
+    control("--instr=on")
+    load(trial.setup, 2)
+    control("--zero")
+    requests = load(trial.setup, 3)
+    control("--dump")
+    totals = re.findall(r"^totals: (\d+) (\d+)", (trial.setup.folder / "callgrind.1").read_text(), re.MULTILINE)
+    return {name: int(total) / requests for name, total in zip([INSTRUCTIONS, CALLS], totals[0], strict=True)}
 
 
 def latency(trial: Trial) -> Reading:
@@ -75,11 +92,11 @@ def latency_while_changing(trial: Trial) -> Reading:
     return {P99: p99, LONGEST: longest}
 
 
-def idle(connect: Callable[[Setup, int], socket.socket], count: int, trial: Trial) -> Reading:
+def idle(connect: Callable[[Setup, int], socket.socket], number: int, trial: Trial) -> Reading:
     for key in range(200):
         connect(trial.setup, key).close()
     before = trial.process.memory_bytes()
-    connections = [connect(trial.setup, key) for key in range(count)]
+    connections = [connect(trial.setup, key) for key in range(number)]
     time.sleep(2)
     added = trial.process.memory_bytes() - before
     for connection in connections:
@@ -89,7 +106,7 @@ def idle(connect: Callable[[Setup, int], socket.socket], count: int, trial: Tria
             raise SystemExit("error: the proxy closed an idle connection")
         except BlockingIOError:
             connection.close()
-    return {EACH: added / count / 1000}
+    return {EACH: added / number / 1000}
 
 
 def spill(connections: int, trial: Trial) -> Reading:
@@ -115,15 +132,20 @@ WORKS = {
     "large": Work("1 MiB responses", download),
     "bulk": Work("1 MiB responses, peers tuned for them", download, bulk=True),
     "many": Work("Small requests, 1,000 backends", partial(saturate, clients.wrk), "many"),
+    "two": Work("Small requests, two workers", partial(saturate, clients.wrk), workers=2),
+    "counts": Work("Small requests", partial(count, clients.wrk), callgrind=True, steady=True),
+    "counts-connect": Work(
+        "A connection for each request", partial(count, partial(clients.wrk, close=True)), callgrind=True, steady=True
+    ),
     "latency": Work("Half load", latency),
     "latency-many": Work("Half load, 1,000 backends", latency, "many", ringbolt_only=True),
     "changing": Work("The same, with changes and scrapes", latency_while_changing, "many", ringbolt_only=True),
     "idle": Work("10,000 idle connections", partial(idle, clients.keep_alive, 10_000), steady=True),
     "websockets": Work("5,000 idle WebSockets", partial(idle, clients.websocket, 5_000), "slow", steady=True),
     **{
-        f"spill-{count}": Work(
-            f"{count} clients, 20 ms answers", partial(spill, count), "slow", ringbolt_only=True, steady=True
+        f"spill-{number}": Work(
+            f"{number} clients, 20 ms answers", partial(spill, number), "slow", ringbolt_only=True, steady=True
         )
-        for count in [4, 20, 100]
+        for number in [4, 20, 100]
     },
 }
