@@ -50,6 +50,8 @@ pub(super) struct History {
     pub(super) owner: usize,
     pub(super) moves: u32,
     since: Time,
+    /// When the store had last given it to the owner, as of the owner's last request.
+    granted_at: Option<Time>,
     former: Option<usize>,
     /// When the owner last got the key from any balancer, and from one in touch with the store.
     used_at: Time,
@@ -57,8 +59,8 @@ pub(super) struct History {
     /// When the store last lost it while no balancer had it.
     forgotten_at: Option<Time>,
     is_rebalanced: bool,
-    /// What a backend's storage would hold: the highest epoch, and who wrote it.
-    fence: Option<(u64, usize)>,
+    /// What a backend's storage would hold: the highest epoch, who wrote it, and under which grant.
+    fence: Option<(u64, usize, Option<Time>)>,
 }
 
 impl Ledger {
@@ -344,7 +346,7 @@ impl World {
             && self
                 .ledger
                 .had(now + AFTERMATH - 1000, |it| it == Trouble::Paused(balancer));
-        let is_former = self.is_former(key, backend, history.owner);
+        let is_former = self.granted_at(key, backend) < history.granted_at;
         if backend != history.owner
             && !(is_former && (is_cut_off || is_waking || self.is_catching_up(&history, backend)))
         {
@@ -369,7 +371,7 @@ impl World {
             };
         }
         if backend == history.owner {
-            history.used_at = now;
+            (history.used_at, history.granted_at) = (now, self.granted_at(key, backend));
             if !is_cut_off && !is_waking {
                 history.renewed_at = now;
             }
@@ -377,10 +379,8 @@ impl World {
         self.ledger.keys.insert(key, history);
     }
 
-    /// Whether the store gave the key to `backend` before it gave it to `owner`.
-    fn is_former(&self, key: u32, backend: usize, owner: usize) -> bool {
-        let granted = |backend| self.ledger.grants.get(&(digest(key), backend));
-        granted(backend) < granted(owner)
+    fn granted_at(&self, key: u32, backend: usize) -> Option<Time> {
+        self.ledger.grants.get(&(digest(key), backend)).copied()
     }
 
     fn may_leave(&self, key: u32, history: &History) -> bool {
@@ -461,17 +461,18 @@ impl World {
         self.require(epoch.is_some() == self.setup.fences, || {
             format!("key-{key} has the epoch {epoch:?}")
         });
+        let granted_at = self.granted_at(key, backend);
         let (Some(epoch), Some(history)) = (epoch, self.ledger.keys.get_mut(&key)) else {
             return;
         };
-        let (highest, writer) = history.fence.unwrap_or((epoch, backend));
+        let (highest, writer, writers_grant) = history.fence.unwrap_or((epoch, backend, None));
         if epoch >= highest {
-            history.fence = Some((epoch, backend));
+            history.fence = Some((epoch, backend, granted_at));
         }
         if writer == backend {
             return;
         }
-        let is_former = self.is_former(key, backend, writer);
+        let is_former = granted_at < writers_grant;
         self.require(epoch != highest, || {
             format!("key-{key} has one epoch on two backends")
         });
@@ -508,6 +509,7 @@ impl History {
             owner,
             moves: 0,
             since: now,
+            granted_at: None,
             former: None,
             used_at: now,
             renewed_at: now,
