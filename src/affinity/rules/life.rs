@@ -962,7 +962,7 @@ impl<S> Life<'_, '_, S> {
                 evicted.push(pin.digest);
                 continue;
             }
-            pin.renew_in = pin.renew_in.saturating_sub(1);
+            pin.renew_in = pin.renew_in.saturating_sub(node.sweep.seconds);
             let is_unstamped =
                 pin.is_restored && is_recovered && pin.standing == Standing::Confirmed;
             let is_due = match pin.open > 0 || pin.is_used {

@@ -151,7 +151,7 @@ impl Node {
             self.overrides.forget_old(snapshot, clock, now.at);
             let members = snapshot.members.iter();
             let overdue = members.filter(|member| self.is_overdue(member, snapshot, now.at));
-            self.sweep.begin_round(snapshot, overdue.collect());
+            self.sweep.begin_round(snapshot, overdue.collect(), now.at);
             let peers = self.fleet.iter().flat_map(|fleet| fleet.peers.ids());
             match affinity.rebalance() {
                 Some(settings) => census = Some(Census::new(settings, peers.collect(), clock, now)),

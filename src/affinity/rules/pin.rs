@@ -20,7 +20,7 @@ pub(super) struct Pin {
     pub(super) term: Term,
     pub(super) origin: Origin,
     pub(super) standing: Standing,
-    /// Rounds of the sweep until the store should hear of it again, if it is in use.
+    /// Seconds until the store should hear of it again, if it is in use.
     pub(super) renew_in: u8,
     /// Whether a request has used it since the last renewal.
     pub(super) is_used: bool,

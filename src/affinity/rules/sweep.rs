@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Weak};
+use std::time::{Duration, Instant};
 
 use crate::balance::{Member, Snapshot};
 use crate::config::Affinity;
@@ -17,6 +18,9 @@ const IDLE_CALLS: u32 = 2000;
 #[derive(Default)]
 pub(super) struct Sweep {
     steps: usize,
+    /// The whole seconds from the last round to this one, which a busy machine or store makes more.
+    pub(super) seconds: u8,
+    counted_until: Option<Instant>,
     ring: Weak<Ring>,
     /// Whether the members may have changed since the last round.
     pub(super) is_relisted: bool,
@@ -34,7 +38,11 @@ impl Sweep {
     }
 
     /// Any number of pins has left an `overdue` backend within a minute, and a few go sooner.
-    pub(super) fn begin_round(&mut self, snapshot: &Snapshot, overdue: Vec<&Member>) {
+    pub(super) fn begin_round(&mut self, snapshot: &Snapshot, overdue: Vec<&Member>, now: Instant) {
+        let counted_until = self.counted_until.get_or_insert(now);
+        let seconds = now.saturating_duration_since(*counted_until).as_secs();
+        *counted_until += Duration::from_secs(seconds);
+        self.seconds = seconds.try_into().unwrap_or(u8::MAX);
         let ring = Arc::downgrade(&snapshot.ring);
         self.is_relisted = !ring.ptr_eq(&self.ring);
         self.ring = ring;
