@@ -157,9 +157,7 @@ impl Driver {
             let reply = store.mark(&mark).await;
             self.table.node(|node| node.marked(mark, reply, now()));
         };
-        stream::iter(marks)
-            .for_each_concurrent(BATCH, |it| mark(it))
-            .await;
+        stream::iter(marks).for_each_concurrent(BATCH, mark).await;
     }
 
     fn tick(self: &Arc<Self>) {

@@ -53,7 +53,7 @@ impl Node {
     /// Leaves the present store, if any. The first exchange with another writes every pin to it.
     pub(crate) fn change_store(&mut self, has_store: bool, now: Now) {
         // To the others it is a newcomer, whose reports count from 1. Its epochs end as they did.
-        self.id = self.id + 1000;
+        self.id += 1000;
         self.fleet = has_store.then(|| Fleet::new(self.id, now.at));
         self.sweep.unrestored = None;
     }

@@ -1,6 +1,5 @@
 //! One balancer: the real table, driven as `tasks`, the proxy and the pool's controller drive it.
 
-use std::cell::RefCell;
 use std::collections::BTreeMap;
 use std::rc::Rc;
 use std::sync::Arc;
@@ -8,17 +7,16 @@ use std::time::Duration;
 
 use arc_swap::ArcSwap;
 
-use super::planted::Bug;
-use super::promises::{RESTLESS, Visit};
-use super::world::{
-    Errand, Event, IDS, Kind, Time, World, backend_name, backend_number, digest, key_text,
-};
+use super::ledger::Visit;
+use super::process::{Balancer, Call, Caller, Handle, Pending, Reply, Step, Waiter};
+use super::promises::RESTLESS;
+use super::setup::{Bug, Errand, IDS, Kind, Time, backend_name, backend_number, digest, key_text};
+use super::world::{Event, World};
 use crate::affinity::rules::{
-    Delay, Exchange, Exchanged, Fault, Mark, Now, Outcome, Progress, Query, Request, Routed,
-    Stored, Write,
+    Delay, Exchanged, Fault, Now, Outcome, Query, Request, Routed, Stored,
 };
-use crate::affinity::table::{Cut, Slot, Table};
-use crate::balance::{Ask, Backend, Load, Member, Override, Reason, Refusal, Snapshot, Status};
+use crate::affinity::table::Table;
+use crate::balance::{Ask, Backend, Member, Override, Reason, Refusal, Snapshot, Status};
 use crate::config::{Address, State};
 use crate::endpoint::Endpoint;
 use crate::ring;
@@ -26,93 +24,6 @@ use crate::ring;
 const STORE_TIMEOUT: Time = 250;
 const PROBE_INTERVAL: Time = 2000;
 const WAIT: Time = 10_000;
-
-pub(super) struct Balancer {
-    /// `None` between a crash and the next start.
-    pub(super) run: Option<u64>,
-    pub(super) table: Table<Handle>,
-    pub(super) members: BTreeMap<usize, Member>,
-    pub(super) paused_until: Time,
-    pub(super) skew: Time,
-    pub(super) reaches_store: bool,
-    pub(super) hears_store: bool,
-    pub(super) reaches: Vec<bool>,
-    /// The run of the store that it is connected to.
-    connection: Option<u64>,
-    /// When its last call reaches the store. A connection keeps its calls in order.
-    sent_until: Time,
-    calls: BTreeMap<u64, Caller>,
-    /// Names the timer of the next exchange, unless one is under way.
-    next_exchange: Option<u64>,
-    sweep_calls: usize,
-    requests: BTreeMap<u64, Pending>,
-    cuts: Rc<RefCell<Vec<u64>>>,
-    /// The time of its last step.
-    pub(super) ran_at: Time,
-}
-
-pub(super) struct Handle(u64, Rc<RefCell<Vec<u64>>>);
-
-pub(super) enum Step {
-    Accept(Errand),
-    Route(u64),
-    /// An open stream sends a message, or the request ends.
-    Continue(u64),
-    Exchange(u64),
-    Connected(Exchange),
-    Reply(u64, Reply),
-    Timeout(u64),
-    /// A worker that was held up gets to the store's answer.
-    Answer(Box<Query>, Waiter, Result<Stored, Fault>),
-    Tick,
-    Sweep,
-    Probed(usize, bool),
-    HealthCheck,
-    Relist,
-    Publish,
-}
-
-pub(super) enum Call {
-    Write(Write),
-    Exchange(Exchange),
-    Mark(Mark),
-}
-
-pub(super) enum Reply {
-    Write(Result<Stored, Fault>),
-    Exchange(Result<Exchanged, Fault>),
-    Mark(Result<bool, Fault>),
-}
-
-enum Caller {
-    Query(Box<Query>, Waiter),
-    Exchange,
-    Mark(Mark),
-}
-
-#[derive(Clone, Copy)]
-pub(super) enum Waiter {
-    Request(u64),
-    Learner(u32, usize),
-    Releaser(u32),
-    Sweep,
-    Nobody,
-}
-
-struct Pending {
-    errand: Errand,
-    began: Time,
-    progress: Option<Progress>,
-    calls: u32,
-    failed: Vec<Arc<Backend>>,
-    open: Option<(Visit, Load, Option<Slot<Handle>>)>,
-}
-
-impl Cut for Handle {
-    fn cut(&self) {
-        self.1.borrow_mut().push(self.0);
-    }
-}
 
 /// The process and its pool.
 impl World {

@@ -1,35 +1,11 @@
 //! What can go wrong, and what operators do.
 
-use super::balancer::Step;
+use super::process::Step;
+use super::setup::{Time, Trouble, backend_name};
 use super::store::Model;
-use super::world::{Event, Time, World, backend_name};
+use super::world::{Event, World};
 use crate::affinity::Steering;
 use crate::config::State;
-
-/// Numbers are a balancer's, then a backend's.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) enum Trouble {
-    BackendDies(usize),
-    /// From the list, which each balancer hears at its own time.
-    Removed(usize),
-    Drained(usize, usize),
-    NoRoute(usize, usize),
-    Paused(usize),
-    Crashed(usize),
-    ClockJumps(usize),
-    /// Its calls do not reach the store.
-    Mute(usize),
-    /// Its calls reach the store, and the replies are lost.
-    Deaf(usize),
-    /// Workers get to the store's replies late.
-    Stalls,
-    SlowNetwork,
-    StoreDown,
-    StoreRestartsEmpty,
-    /// No connection breaks.
-    StoreFlushed,
-    StoreRollsBack,
-}
 
 impl World {
     /// Each seed leaves out some kinds, so that the others get to act with few excuses.
@@ -168,34 +144,5 @@ impl World {
     fn lose(&mut self, left: Model) {
         self.store = self.plant_in_loss(left);
         self.note_loss();
-    }
-}
-
-impl Trouble {
-    pub(super) fn is_of_the_store(self) -> bool {
-        matches!(
-            self,
-            Self::StoreDown | Self::StoreRestartsEmpty | Self::StoreFlushed | Self::StoreRollsBack
-        )
-    }
-
-    /// The balancer that it takes out of the fleet.
-    pub(super) fn isolates(self) -> Option<usize> {
-        match self {
-            Self::Paused(index) | Self::Crashed(index) | Self::Mute(index) | Self::Deaf(index) => {
-                Some(index)
-            }
-            _ => None,
-        }
-    }
-
-    fn excludes(self, other: Self) -> bool {
-        let drained = |trouble| match trouble {
-            Self::Drained(_, backend) | Self::Removed(backend) => Some(backend),
-            _ => None,
-        };
-        self == other
-            || (self.is_of_the_store() && other.is_of_the_store())
-            || (drained(self).is_some() && drained(self) == drained(other))
     }
 }

@@ -3,26 +3,10 @@
 
 use std::time::{Duration, Instant};
 
-use super::balancer::{Call, Reply};
+use super::process::{Call, Reply};
+use super::setup::Bug;
 use super::store::Model;
 use super::world::World;
-
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) enum Bug {
-    /// A claim takes the place of whatever pin there is.
-    ClaimsOverwrite,
-    IgnoresTheLog,
-    CutsNothing,
-    NeverRenews,
-    /// No balancer hears another's votes.
-    DecidesAlone,
-    /// A request that was queued during a pause goes by the time before it.
-    TrustsAfterAPause,
-    /// The store loses pins and keeps the log, so nobody writes them back.
-    MissesALoss,
-    ForgetsOverrides,
-    OneEpoch,
-}
 
 impl World {
     pub(super) fn plant_in_call(&self, call: &mut Call) {
@@ -81,12 +65,16 @@ fn every_planted_bug_is_caught() {
         (Bug::OneEpoch, 2, "one epoch on two"),
     ] {
         let shows = |&seed: &u64| {
-            (super::run(seed, Some(bug)).ledger.broken.iter()).any(|it| it.contains(symptom))
+            (World::after_random_run(seed, Some(bug))
+                .ledger
+                .broken
+                .iter())
+            .any(|it| it.contains(symptom))
         };
         let seed = [known].into_iter().chain(0..2000).find(shows);
         println!("{bug:?}: seed {seed:?}");
         assert_eq!(
-            super::run(seed.expect("a seed shows it"), None)
+            World::after_random_run(seed.expect("a seed shows it"), None)
                 .ledger
                 .broken,
             [""; 0]

@@ -2,10 +2,9 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::balancer::Handle;
-use super::faults::Trouble;
-use super::planted::Bug;
-use super::world::{Kind, Setup, Time, World, digest, key_text};
+use super::process::Handle;
+use super::setup::{Bug, Kind, Setup, Time, Trouble, digest, key_text};
+use super::world::World;
 use crate::affinity::rules::{Delay, Progress, Request};
 use crate::balance::Ask;
 use crate::config::State;

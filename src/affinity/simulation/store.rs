@@ -87,7 +87,7 @@ mod tests {
     use std::time::Instant;
 
     use super::*;
-    use crate::affinity::simulation::world::pool_with;
+    use crate::affinity::simulation::setup::pool_with;
     use crate::affinity::store::{Store, StoreClient};
 
     struct Server(Child);

@@ -1,40 +1,14 @@
 //! The simulated installation: its clock, its network, its store and its clients.
 
 use std::collections::BTreeMap;
-use std::path::Path;
 use std::sync::Arc;
 use std::time::Instant;
 
-use super::balancer::{Balancer, Call, Reply, Step};
-use super::faults::Trouble;
-use super::planted::Bug;
-use super::promises::Ledger;
+use super::ledger::Ledger;
+use super::process::{Balancer, Call, Reply, Step};
+use super::setup::{Bug, Errand, IDS, Kind, Setup, Time, Trouble, pool_with};
 use super::store::Model;
-use crate::affinity::rules::Digest;
-use crate::config::{self, Config};
-
-/// Milliseconds.
-pub(super) type Time = u64;
-
-#[derive(Clone, Debug)]
-pub(super) struct Setup {
-    pub(super) balancers: usize,
-    pub(super) backends: usize,
-    /// How many of them are listed at first, if not all.
-    pub(super) listed: Option<usize>,
-    pub(super) fails_over: bool,
-    /// `on_store_failure: reject`, which a pool that fences or does not fail over has anyway.
-    pub(super) is_strict: bool,
-    pub(super) fences: bool,
-    pub(super) rebalances: bool,
-    pub(super) idle: Time,
-    pub(super) drain_timeout: Time,
-    /// How far the balancers' wall clocks may differ.
-    pub(super) skew: Time,
-    /// How often an open stream reaches its backend.
-    pub(super) message_period: Time,
-    pub(super) bug: Option<Bug>,
-}
+use crate::config;
 
 pub(super) struct World {
     pub(super) setup: Setup,
@@ -65,45 +39,6 @@ pub(super) enum Event {
     Client(usize, Errand),
     Begin(Trouble, Time),
     End(Trouble),
-}
-
-/// What a client wants.
-#[derive(Clone, Copy, Debug)]
-pub(super) struct Errand {
-    pub(super) key: u32,
-    pub(super) kind: Kind,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) enum Kind {
-    Request,
-    /// A WebSocket that is kept open until this time, and reopened if it is cut.
-    Stream(Time),
-    /// A request whose response makes the key.
-    Learn,
-    Release,
-}
-
-/// Keys from here on are ids that backends make.
-pub(super) const IDS: u32 = 1 << 20;
-
-impl Default for Setup {
-    fn default() -> Self {
-        Self {
-            balancers: 3,
-            backends: 4,
-            listed: None,
-            fails_over: true,
-            is_strict: false,
-            fences: false,
-            rebalances: false,
-            idle: 600_000,
-            drain_timeout: 600_000,
-            skew: 0,
-            message_period: 200,
-            bug: None,
-        }
-    }
 }
 
 impl World {
@@ -144,6 +79,30 @@ impl World {
             setup,
         };
         (0..world.setup.balancers).for_each(|index| world.start(index));
+        world
+    }
+
+    /// Half a minute of traffic under random faults, then calm.
+    pub(super) fn after_random_run(seed: u64, bug: Option<Bug>) -> Self {
+        let mut random = fastrand::Rng::with_seed(seed);
+        let setup = Setup {
+            balancers: random.usize(2..=4),
+            backends: random.usize(3..=5),
+            fails_over: random.u8(..3) > 0,
+            is_strict: random.u8(..3) > 0,
+            fences: random.bool(),
+            rebalances: random.u8(..5) == 0,
+            idle: [2_000, 8_000, 60_000][random.usize(..3)],
+            drain_timeout: [0, 3_000, 600_000][random.usize(..3)],
+            skew: [0, 200, 20_000][random.usize(..3)],
+            bug,
+            ..Setup::default()
+        };
+        let mut world = Self::new(seed, setup);
+        world.plan_faults(30_000);
+        world.plan_traffic(24, 40_000);
+        world.run_until(40_000);
+        world.check_calm(24);
         world
     }
 
@@ -255,28 +214,4 @@ impl World {
             self.schedule(time, Event::At(index, run, Step::Reply(id, reply)));
         }
     }
-}
-
-pub(super) fn key_text(key: u32) -> String {
-    format!("key-{key}")
-}
-
-pub(super) fn digest(key: u32) -> Digest {
-    Digest::of(key_text(key).as_bytes())
-}
-
-pub(super) fn backend_name(backend: usize) -> String {
-    format!("app-{backend}")
-}
-
-pub(super) fn backend_number(name: &str) -> usize {
-    name["app-".len()..].parse().unwrap()
-}
-
-pub(super) fn pool_with(settings: &str) -> config::Pool {
-    let text = format!(
-        "{{listeners: [{{address: '127.0.0.1:0'}}], pools: {{p: {{key: [{{header: k}}], backends: ['b:1'], {settings}}}}}}}"
-    );
-    let config = Config::parse(Path::new("simulation"), text.as_bytes(), &|_| None).unwrap();
-    config.pools["p"].clone()
 }

@@ -244,7 +244,11 @@ impl Fleet {
             (count > 0).then(|| (member.backend.name.to_string(), count))
         });
         let report = Report {
-            restored: (self.is_restored.then(|| self.cursor.log.to_string())).unwrap_or_default(),
+            restored: if self.is_restored {
+                self.cursor.log.to_string()
+            } else {
+                String::new()
+            },
             is_recovered: self.recovery.is_none(),
             votes: self.votes.own.clone(),
             in_flight: in_flight.collect(),
