@@ -29,10 +29,10 @@
 pub mod diff;
 mod error;
 mod hash;
-mod index;
 mod layouts;
 mod member;
 mod murmur3;
+mod packed;
 mod placement;
 mod points;
 mod position;
@@ -272,7 +272,7 @@ impl Ring {
         self.placement.len()
     }
 
-    /// The bytes that the ring's points and indexes take up.
+    /// The bytes that the ring's points and tables take up.
     #[doc(hidden)]
     pub fn memory(&self) -> usize {
         self.placement.memory()

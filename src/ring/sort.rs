@@ -1,4 +1,4 @@
-use super::points::{Point, accumulate, bucket_shift};
+use super::packed::{Point, accumulate, bucket_shift};
 use super::position::Circle;
 
 /// Collects points and sorts them, several times faster than a comparison sort.
@@ -26,30 +26,31 @@ impl Sorter {
         }
     }
 
-    /// The points by offset, and equal ones by the `rank` of their owner.
-    pub(super) fn sorted(self, rank: impl Fn(u32) -> u32) -> Vec<Point> {
-        let key = |point: &Point| (point.at, rank(point.owner));
-        let mut points = Vec::with_capacity(self.groups.iter().map(Vec::len).sum());
-        for group in self.groups {
-            let start = points.len();
-            points.extend_from_slice(&group);
-            let sorted = &mut points[start..];
-            if deal(&group, sorted, (1 << self.shift) - 1) > LARGEST_PILE {
-                sorted.sort_unstable_by_key(key);
-                continue;
-            }
-            for mut index in 1..sorted.len() {
-                while index > 0
-                    && sorted[index - 1].at >= { sorted[index].at }
-                    && key(&sorted[index - 1]) > key(&sorted[index])
-                {
-                    sorted.swap(index - 1, index);
-                    index -= 1;
-                }
-            }
-        }
-        points
+    /// The points by offset, and equal ones by the `rank` of their owner; and how many they are.
+    pub(super) fn sorted(self, rank: impl Fn(u32) -> u32) -> (impl Iterator<Item = Point>, usize) {
+        let (count, mask) = (self.groups.iter().map(Vec::len).sum(), (1 << self.shift) - 1);
+        let sort = move |group: Vec<Point>| sorted(&group, mask, |it| (it.at, rank(it.owner)));
+        (self.groups.into_iter().flat_map(sort), count)
     }
+}
+
+/// Sorts points that differ only in the bits of `mask`.
+fn sorted(group: &[Point], mask: u64, key: impl Fn(&Point) -> (u64, u32)) -> Vec<Point> {
+    let mut sorted = group.to_vec();
+    if deal(group, &mut sorted, mask) > LARGEST_PILE {
+        sorted.sort_unstable_by_key(key);
+        return sorted;
+    }
+    for mut index in 1..sorted.len() {
+        while index > 0
+            && sorted[index - 1].at >= { sorted[index].at }
+            && key(&sorted[index - 1]) > key(&sorted[index])
+        {
+            sorted.swap(index - 1, index);
+            index -= 1;
+        }
+    }
+    sorted
 }
 
 /// Copies `from` into `to`, in piles ordered by the leading bits of `offset & mask`. Returns the

@@ -62,12 +62,12 @@ impl<'a> Walk<'a> {
 
     /// Twice the distance, plus one so that a point behind wins a tie.
     fn rank_ahead(&self, index: usize) -> u128 {
-        let at = self.points.all()[index].at;
+        let at = self.points.all().offset(index);
         2 * u128::from(self.points.distance(self.offset, at)) + 1
     }
 
     fn rank_behind(&self, index: usize) -> u128 {
-        let at = self.points.all()[index].at;
+        let at = self.points.all().offset(index);
         2 * u128::from(self.points.distance(at, self.offset))
     }
 
@@ -84,7 +84,7 @@ impl<'a> Walk<'a> {
             index = self.ahead;
             self.ahead = self.points.after(index);
         }
-        self.points.all()[index].owner as usize
+        self.points.all().owner(index)
     }
 
     #[inline]

@@ -19,7 +19,8 @@ use xxhash_rust::xxh64::xxh64;
 
 use super::normalized_weights;
 use crate::ring::Member;
-use crate::ring::points::{Point, Points, Reach};
+use crate::ring::packed::Point;
+use crate::ring::points::{Points, Reach};
 use crate::ring::position::Circle;
 
 /// A prime, so that every stride visits every slot.
@@ -33,9 +34,8 @@ pub(super) fn place(members: &[Member], absent: &[bool]) -> Points {
     hosts.sort_unstable_by_key(|host| &members[host.member as usize].name);
     let points = (0..)
         .zip(fill(&mut hosts))
-        .filter_map(|(at, owner)| Some(Point { at, owner: owner? }))
-        .collect();
-    Points::new(points, members.len(), CIRCLE, Reach::Clockwise)
+        .filter_map(|(at, owner)| Some(Point { at, owner: owner? }));
+    Points::new((points, SLOTS as usize), members.len(), CIRCLE, Reach::Clockwise)
 }
 
 /// Hosts take turns to claim their favourite free slot, and lighter ones sit rounds out.

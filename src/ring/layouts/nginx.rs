@@ -43,10 +43,11 @@ pub(super) fn place(members: &[Member]) -> Points {
         });
         sorter.add(owner, offsets);
     }
-    let mut points = sorter.sorted(|owner| owner);
+    let (points, count) = sorter.sorted(|owner| owner);
     // The server listed first keeps a shared point, and the other does not get it back on failure.
-    points.dedup_by_key(|point| point.at);
-    Points::new(points, members.len(), Circle::BITS_32, Reach::Clockwise)
+    let mut last = None;
+    let points = points.filter(move |point| last.replace(point.at) != Some(point.at));
+    Points::new((points, count), members.len(), Circle::BITS_32, Reach::Clockwise)
 }
 
 /// The host and port of a server's text, with nothing resolved or normalised.

@@ -4,7 +4,8 @@ use std::collections::HashMap;
 
 use super::{heaviest, too_many_points};
 use crate::ring::hash::Label;
-use crate::ring::points::{Point, Points, Reach};
+use crate::ring::packed::Point;
+use crate::ring::points::{Points, Reach};
 use crate::ring::position::Circle;
 use crate::ring::sort::Sorter;
 use crate::ring::{Hash, MAX_POINTS, Member, RingError, member};
@@ -60,20 +61,17 @@ pub(super) fn replace(
 
     let ranks = member::name_ranks(members);
     let key = |point: &Point| (point.at, ranks[point.owner as usize]);
-    let added = sorted_points(members, |index| is_new[index], vnodes, hash, circle);
-    let mut added = added.into_iter().peekable();
-    let mut points = Vec::with_capacity(members.iter().map(|it| count(it, vnodes) as usize).sum());
-    for &Point { at, owner } in old.all() {
-        if let Some(owner) = successors[owner as usize] {
-            let kept = Point { at, owner };
-            while let Some(point) = added.next_if(|it| { it.at } <= at && key(it) < key(&kept)) {
-                points.push(point);
-            }
-            points.push(kept);
-        }
-    }
-    points.extend(added);
-    Points::new(points, members.len(), circle, Reach::Clockwise)
+    let (added, _) = sorted_points(members, |index| is_new[index], vnodes, hash, circle);
+    let kept = old.all().iter().filter_map(|Point { at, owner }| {
+        successors[owner as usize].map(|owner| Point { at, owner })
+    });
+    let (mut added, mut kept) = (added.peekable(), kept.peekable());
+    let merged = std::iter::from_fn(|| match (added.peek(), kept.peek()) {
+        (Some(new), Some(old)) if { old.at } < { new.at } || key(old) < key(new) => kept.next(),
+        _ => added.next().or_else(|| kept.next()),
+    });
+    let total = members.iter().map(|it| count(it, vnodes) as usize).sum();
+    Points::new((merged, total), members.len(), circle, Reach::Clockwise)
 }
 
 fn sorted_points(
@@ -82,7 +80,7 @@ fn sorted_points(
     vnodes: u32,
     hash: Hash,
     circle: Circle,
-) -> Vec<Point> {
+) -> (impl Iterator<Item = Point>, usize) {
     let count = |member| count(member, vnodes) as usize;
     let wanted = || {
         (0..)
@@ -95,7 +93,7 @@ fn sorted_points(
         sorter.add(owner, offsets.take(count(member)));
     }
     let ranks = member::name_ranks(members);
-    sorter.sorted(|owner| ranks[owner as usize])
+    sorter.sorted(move |owner| ranks[owner as usize])
 }
 
 fn count(member: &Member, vnodes: u32) -> f64 {
