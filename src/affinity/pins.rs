@@ -1,12 +1,13 @@
 //! A pool's pins, as requests, the pool and the admin API use them.
 
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use arc_swap::ArcSwap;
 use parking_lot::Mutex;
+use tokio::time::timeout;
 
-use super::rules::{Delay, Digest, Progress, Query, Request, Routed, Steering};
+use super::rules::{Delay, Digest, Node, Progress, Query, Request, Routed, Steering};
 use super::store::{Store, StoreClient};
 use super::table::{Cut, Slot};
 use super::tasks::{Driver, now};
@@ -178,6 +179,17 @@ impl Pins {
     pub(crate) fn steer(&self, backend: &str, steering: Steering) {
         (self.driver.table).node(|node| node.steer(backend, steering, now()));
         self.driver.pass_news();
+    }
+
+    /// Returns once the store has every override that was set here, or is away.
+    pub(crate) async fn overrides_shared(&self) {
+        /// For a store that is replaced meanwhile, or has a very long `timeout`.
+        const PATIENCE: Duration = Duration::from_secs(3);
+        let revision = |node: &mut Node| node.is_store_up().then(|| node.overrides_revision());
+        if let Some(revision) = self.driver.table.node(revision) {
+            let mut shared = self.driver.shared.subscribe();
+            let _ = timeout(PATIENCE, shared.wait_for(|&shared| shared >= revision)).await;
+        }
     }
 
     /// The fleet's overrides. No key is placed until their revision has come back to

@@ -5,10 +5,10 @@ use std::time::{Duration, Instant, SystemTime};
 
 use arc_swap::{ArcSwap, ArcSwapOption};
 use futures_util::{FutureExt, StreamExt, stream};
-use tokio::sync::Notify;
+use tokio::sync::{Notify, watch};
 use tokio::time::{MissedTickBehavior, interval, sleep, timeout};
 
-use super::rules::{Fault, Mark, Now, Outcome, Probe, Query, Stored, Write};
+use super::rules::{Fault, Mark, Node, Now, Outcome, Probe, Query, Stored, Write};
 use super::store::Store;
 use super::table::Table;
 use crate::balance::Snapshot;
@@ -26,6 +26,8 @@ pub(super) struct Driver {
     pub(super) store: ArcSwapOption<Store>,
     /// Tells the pool that the overrides have changed, or that the store has first been tried.
     pub(super) changed: Notify,
+    /// The revision of the overrides that the last exchange carried, or tried to.
+    pub(super) shared: watch::Sender<u64>,
     news: Notify,
     events: Arc<Events>,
 }
@@ -44,6 +46,7 @@ impl Driver {
             table: Table::new(snapshot, &mut fastrand::Rng::with_seed(seed()), now()),
             store: ArcSwapOption::empty(),
             changed: Notify::new(),
+            shared: watch::Sender::new(0),
             news: Notify::new(),
             events,
         }
@@ -115,12 +118,17 @@ impl Driver {
         /// Lets a burst of moves share one exchange.
         const SHORTEST_PAUSE: Duration = Duration::from_millis(5);
         let (table, mut was_up) = (&self.table, None);
-        while let Some(exchange) = table.node(|node| node.exchange(&table.snapshot.load(), now())) {
+        let begin = |node: &mut Node| {
+            let exchange = node.exchange(&table.snapshot.load(), now())?;
+            Some((exchange, node.overrides_revision()))
+        };
+        while let Some((exchange, carried)) = table.node(begin) {
             if !store.is_up() {
                 table.node(|node| node.disconnected(now()));
                 store.connect().await;
             }
             let reply = store.exchange(&exchange).await;
+            self.shared.send_replace(carried);
             let (is_up, revision) = (reply.is_ok(), table.node(|node| node.overrides_revision()));
             let checks = table.exchanged(reply, now());
             if was_up.is_none() || revision != table.node(|node| node.overrides_revision()) {
@@ -169,6 +177,14 @@ impl Driver {
                 driver.table.node(|node| node.probed(&backend, has_passed));
                 driver.tick();
             });
+        }
+        let outcomes = (self.table).node(|node| Some(node.fleet.as_mut()?.take_outcomes()));
+        for (backend, is_down) in outcomes.into_iter().flatten() {
+            let event = Event::warning(match is_down {
+                true => "backend down for most balancers",
+                false => "backend out of reach here, and up for other balancers",
+            });
+            self.events.record(event.pool(&self.pool).backend(&backend));
         }
         self.pass_news();
     }

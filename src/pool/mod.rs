@@ -168,7 +168,7 @@ impl Pool {
             && self.pins.as_ref().is_none_or(|pins| pins.is_settled())
     }
 
-    /// Overrides a backend's state or weight, and returns once requests see the change.
+    /// Overrides a backend's state or weight, and returns once requests see it and any store has it.
     pub(crate) async fn steer(
         &self,
         backend: &str,
@@ -185,7 +185,11 @@ impl Pool {
             .await;
         applied
             .await
-            .unwrap_or_else(|_| Err(SteeringError::Refused("the pool is being removed".into())))
+            .unwrap_or_else(|_| Err(SteeringError::Refused("the pool is being removed".into())))?;
+        if let Some(pins) = &self.pins {
+            pins.overrides_shared().await;
+        }
+        Ok(())
     }
 
     pub(crate) fn sticking(&self) -> sticking::Report {

@@ -45,6 +45,8 @@ async fn a_backend_that_most_balancers_have_lost_gives_up_its_keys() {
             assert!(is_open(socket).await);
         }
     }
+    let event = stage.fleet[1].logged("backend down for most balancers", 1);
+    assert_eq!(event.await["backend"], "app-0");
 }
 
 /// Only one balancer has traffic, and the others' probes are too rare to tell them.
@@ -137,6 +139,9 @@ async fn lose_routes(balancers: usize, lost: &[(usize, usize)], how: Cut) {
     }
 
     for &(balancer, backend) in lost {
+        let outvoted = "backend out of reach here, and up for other balancers";
+        let event = fleet[balancer].logged(outvoted, 1).await;
+        assert_eq!(event["backend"], *stage.backends[backend].name);
         stage.routes[balancer][backend].mend().await;
     }
     for ringbolt in fleet {

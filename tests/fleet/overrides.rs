@@ -56,6 +56,19 @@ async fn a_weight_places_keys_on_a_later_balancer_as_it_would_in_the_file() {
 
 #[tokio::test]
 #[ignore = "needs redis-server"]
+async fn a_drain_that_was_answered_outlives_its_balancer() {
+    let (backends, redis) = (Backend::several(2).await, Redis::start().await);
+    let config = pool(&backends, &redis.affinity(""));
+    let told = operator::start(&config).await;
+    // Redis forgets a paused call whose client has gone.
+    redis.run::<()>(&["CLIENT", "PAUSE", "400", "WRITE"]).await;
+    set(&told, r#"{"state": "drain"}"#).await;
+    drop(told);
+    shows(&operator::start(&config).await, "state", "drain".into()).await;
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
 async fn a_drain_outlives_the_stores_data() {
     let (backends, mut redis) = (Backend::several(2).await, Redis::start().await);
     let config = pool(&backends, &redis.affinity(""));

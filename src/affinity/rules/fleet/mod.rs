@@ -213,6 +213,10 @@ impl Fleet {
         self.votes.ruling(backend, is_listed, &self.peers)
     }
 
+    pub(crate) fn take_outcomes(&mut self) -> Vec<(String, bool)> {
+        self.votes.take_outcomes(&self.peers)
+    }
+
     pub(super) fn probed(&mut self, backend: &str, has_passed: bool) {
         self.votes.probed(backend, has_passed);
     }

@@ -52,6 +52,8 @@ struct Question {
     probing_since: Option<Instant>,
     /// When the last probe began, and whether it passed.
     probed: Option<(Instant, bool)>,
+    /// The majority that was last given out by [`Votes::take_outcomes`].
+    reported: Option<bool>,
 }
 
 impl Votes {
@@ -85,6 +87,17 @@ impl Votes {
             }
             _ => Ruling::Pending,
         }
+    }
+
+    /// The backends that this balancer has lost, and whether most others agree, where that is news.
+    pub(super) fn take_outcomes(&mut self, peers: &Peers) -> Vec<(String, bool)> {
+        let is_alone = peers.reports().next().is_none();
+        let news = self.questions.iter_mut().filter_map(|(name, question)| {
+            let is_lost = !is_alone && self.own.get(name) == Some(&Vote::Down);
+            let is_down = majority(name, true, peers).filter(|_| is_lost)?;
+            (question.reported.replace(is_down) != Some(is_down)).then(|| (name.clone(), is_down))
+        });
+        news.collect()
     }
 
     pub(super) fn is_urgent(&self, now: Instant) -> bool {
@@ -166,6 +179,7 @@ impl Votes {
             refuted_at: None,
             probing_since: None,
             probed: None,
+            reported: None,
         })
     }
 }
