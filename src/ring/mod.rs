@@ -37,7 +37,6 @@ mod placement;
 mod points;
 mod position;
 mod rendezvous;
-mod sort;
 mod walk;
 mod zones;
 

@@ -1,3 +1,5 @@
+use std::ops::Range;
+
 use super::position::Circle;
 
 /// Sorted points in about eight bytes each, since a ring can have millions.
@@ -14,9 +16,7 @@ pub(super) struct Packed {
     owner_bits: u32,
 }
 
-/// In 12 bytes, since a new ring sorts all of them at once.
 #[derive(Clone, Copy, Debug, PartialEq)]
-#[repr(C, packed(4))]
 pub(super) struct Point {
     pub(super) at: u64,
     pub(super) owner: u32,
@@ -30,22 +30,28 @@ impl Packed {
         members: usize,
         circle: Circle,
     ) -> Self {
-        const POINTS_PER_BUCKET: usize = 16;
-        let owner_bits = members.next_power_of_two().ilog2();
-        let shift = bucket_shift(circle.last, (expected / POINTS_PER_BUCKET).max(members));
-        let mut starts = vec![0_u32; (circle.last >> shift) as usize + 2];
-        let mut words = Vec::with_capacity(expected);
-        points.for_each(|Point { at, owner }| {
-            starts[(at >> shift) as usize + 1] += 1;
-            words.push(at << owner_bits | u64::from(owner));
+        let mut packed = Self::with_buckets(expected, members, circle);
+        packed.words.reserve_exact(expected);
+        points.for_each(|point| {
+            packed.starts[(point.at >> packed.shift) as usize + 1] += 1;
+            packed.words.push(packed.pack(point));
         });
-        words.shrink_to_fit();
-        accumulate(&mut starts);
+        packed.words.shrink_to_fit();
+        accumulate(&mut packed.starts);
+        packed
+    }
+
+    fn with_buckets(points: usize, members: usize, circle: Circle) -> Self {
+        const POINTS_PER_BUCKET: usize = 16;
+        // With a bucket for each member, a word loses no more bits than its bucket holds.
+        let buckets = (points / POINTS_PER_BUCKET).max(members).max(2);
+        let offset_bits = u64::BITS - circle.last.leading_zeros();
+        let shift = offset_bits.saturating_sub(buckets.next_power_of_two().ilog2());
         Self {
-            words,
-            starts,
+            words: Vec::new(),
+            starts: vec![0; (circle.last >> shift) as usize + 2],
             shift,
-            owner_bits,
+            owner_bits: members.next_power_of_two().ilog2(),
         }
     }
 
@@ -92,6 +98,11 @@ impl Packed {
     }
 
     #[inline]
+    fn pack(&self, Point { at, owner }: Point) -> u64 {
+        at << self.owner_bits | u64::from(owner)
+    }
+
+    #[inline]
     fn unpack(&self, bucket: usize, word: u64) -> Point {
         Point {
             at: (bucket as u64) << self.shift | word >> self.owner_bits,
@@ -100,14 +111,60 @@ impl Packed {
     }
 }
 
-/// The right shift that cuts the offsets up to `last` into `wanted` buckets, or up to twice as many.
-pub(super) fn bucket_shift(last: u64, wanted: usize) -> u32 {
-    let bits = wanted.max(2).next_power_of_two().ilog2();
-    (u64::BITS - last.leading_zeros()).saturating_sub(bits)
+/// Collects each member's points in any order.
+pub(super) struct Sorter {
+    offsets: Vec<u64>,
+    /// Each owner, with its stretch of `offsets`.
+    runs: Vec<(u32, Range<usize>)>,
+    circle: Circle,
+}
+
+impl Sorter {
+    /// Any number of points may follow, whatever is `expected`.
+    pub(super) fn new(circle: Circle, expected: usize) -> Self {
+        Self {
+            offsets: Vec::with_capacity(expected),
+            runs: Vec::new(),
+            circle,
+        }
+    }
+
+    pub(super) fn add(&mut self, owner: u32, offsets: impl Iterator<Item = u64>) {
+        let start = self.offsets.len();
+        self.offsets.extend(offsets);
+        self.runs.push((owner, start..self.offsets.len()));
+    }
+
+    /// By offset, and equal ones by the `rank` of their owner. Hashes spread evenly, so dealing
+    /// them into their buckets leaves little to compare.
+    pub(super) fn sorted(self, members: usize, rank: impl Fn(u32) -> u32) -> Packed {
+        let mut packed = Packed::with_buckets(self.offsets.len(), members, self.circle);
+        for at in &self.offsets {
+            packed.starts[(at >> packed.shift) as usize + 1] += 1;
+        }
+        accumulate(&mut packed.starts);
+        let (mut words, mut next) = (vec![0; self.offsets.len()], packed.starts.clone());
+        for (owner, run) in self.runs {
+            for &at in &self.offsets[run] {
+                let place = &mut next[(at >> packed.shift) as usize];
+                words[*place as usize] = packed.pack(Point { at, owner });
+                *place += 1;
+            }
+        }
+        let point = |word: &u64| packed.unpack(0, *word);
+        for ends in packed.starts.windows(2) {
+            let bucket = &mut words[ends[0] as usize..ends[1] as usize];
+            bucket.sort_unstable();
+            for tied in bucket.chunk_by_mut(|one, next| point(one).at == point(next).at) {
+                tied.sort_unstable_by_key(|word| rank(point(word).owner));
+            }
+        }
+        Packed { words, ..packed }
+    }
 }
 
 /// Turns counts into running totals.
-pub(super) fn accumulate(counts: &mut [u32]) {
+fn accumulate(counts: &mut [u32]) {
     let mut total = 0;
     for count in counts {
         total += *count;
@@ -135,7 +192,14 @@ mod tests {
                         owner: random.u32(..members as u32),
                     })
                     .collect();
-                points.sort_by_key(|point| point.at);
+                let mut sorter = Sorter::new(circle, 0);
+                for &Point { at, owner } in &points {
+                    sorter.add(owner, [at].into_iter());
+                }
+                let sorted = sorter.sorted(members, |owner| !owner);
+                points.sort_by_key(|point| (point.at, !point.owner));
+                assert_eq!(sorted.iter().collect::<Vec<_>>(), points);
+
                 let expected = random.usize(..=2 * count);
                 let packed = Packed::new(points.iter().copied(), expected, members, circle);
 
@@ -145,7 +209,7 @@ mod tests {
                     assert_eq!(found, (at, owner as usize));
                     for near in [at.saturating_sub(1), at, at.saturating_add(1)] {
                         let near = near.min(circle.last);
-                        let before = points.partition_point(|point| { point.at } < near);
+                        let before = points.partition_point(|point| point.at < near);
                         assert_eq!(packed.count_before(near), before);
                     }
                 }

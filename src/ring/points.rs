@@ -14,14 +14,8 @@ pub(super) struct Points {
 }
 
 impl Points {
-    /// Takes about `expected` points, which are sorted and owned by members below `members`.
-    pub(super) fn new(
-        (points, expected): (impl Iterator<Item = Point>, usize),
-        members: usize,
-        circle: Circle,
-        reach: Reach,
-    ) -> Self {
-        let points = Packed::new(points, expected, members, circle);
+    /// `points` are owned by members below `members`.
+    pub(super) fn new(points: Packed, members: usize, circle: Circle, reach: Reach) -> Self {
         let presence = Presence::survey(&points, members);
         Self {
             frequent: presence.iter().filter(|p| p.is_frequent()).count(),
@@ -133,7 +127,8 @@ impl Points {
     pub(super) fn without(&self, absent: &[bool]) -> Self {
         let kept = (self.points.iter()).filter(|point| !absent[point.owner as usize]);
         let count = self.points.owners().filter(|&owner| !absent[owner]).count();
-        Self::new((kept, count), self.presence.len(), self.circle, self.reach)
+        let kept = Packed::new(kept, count, self.presence.len(), self.circle);
+        Self::new(kept, self.presence.len(), self.circle, self.reach)
     }
 
     pub(super) fn memory(&self) -> usize {
@@ -141,9 +136,7 @@ impl Points {
             Presence::Rare(indexes) => size_of_val(&indexes[..]),
             Presence::Frequent | Presence::Nowhere => 0,
         });
-        self.points.memory()
-            + size_of_val(&self.presence[..])
-            + lists.sum::<usize>()
+        self.points.memory() + size_of_val(&self.presence[..]) + lists.sum::<usize>()
     }
 
     pub(super) fn digest(&self, names: &[u64]) -> u64 {

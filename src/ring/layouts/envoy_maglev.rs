@@ -19,7 +19,7 @@ use xxhash_rust::xxh64::xxh64;
 
 use super::normalized_weights;
 use crate::ring::Member;
-use crate::ring::packed::Point;
+use crate::ring::packed::{Packed, Point};
 use crate::ring::points::{Points, Reach};
 use crate::ring::position::Circle;
 
@@ -35,7 +35,8 @@ pub(super) fn place(members: &[Member], absent: &[bool]) -> Points {
     let points = (0..)
         .zip(fill(&mut hosts))
         .filter_map(|(at, owner)| Some(Point { at, owner: owner? }));
-    Points::new((points, SLOTS as usize), members.len(), CIRCLE, Reach::Clockwise)
+    let points = Packed::new(points, SLOTS as usize, members.len(), CIRCLE);
+    Points::new(points, members.len(), CIRCLE, Reach::Clockwise)
 }
 
 /// Hosts take turns to claim their favourite free slot, and lighter ones sit rounds out.

@@ -12,9 +12,9 @@ use xxhash_rust::xxh64::xxh64;
 use super::normalized_weights;
 use crate::ring::Member;
 use crate::ring::hash::Label;
+use crate::ring::packed::Sorter;
 use crate::ring::points::{Points, Reach};
 use crate::ring::position::Circle;
-use crate::ring::sort::Sorter;
 
 pub(super) fn place(members: &[Member], absent: &[bool]) -> Points {
     let weights = normalized_weights(members, absent);
@@ -33,7 +33,7 @@ pub(super) fn place(members: &[Member], absent: &[bool]) -> Points {
         sorter.add(owner, offsets);
         made += count;
     }
-    let points = sorter.sorted(|owner| owner);
+    let points = sorter.sorted(members.len(), |owner| owner);
     Points::new(points, members.len(), Circle::BITS_64, Reach::Clockwise)
 }
 

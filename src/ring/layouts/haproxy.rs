@@ -27,9 +27,9 @@
 use std::collections::{HashMap, HashSet};
 
 use super::{Layout, check_points_by_weight, check_whole_weights, total_weight};
+use crate::ring::packed::Sorter;
 use crate::ring::points::{Points, Reach};
 use crate::ring::position::Circle;
-use crate::ring::sort::Sorter;
 use crate::ring::{Member, RingError};
 
 pub(super) fn check(members: &[Member]) -> Result<(), RingError> {
@@ -65,7 +65,7 @@ pub(super) fn place(members: &[Member]) -> Points {
         sorter.add(owner, offsets);
     }
     // `mix` is a permutation and seeds differ, so no two points are equal.
-    let points = sorter.sorted(|owner| owner);
+    let points = sorter.sorted(members.len(), |owner| owner);
     Points::new(points, members.len(), Circle::BITS_32, Reach::Nearest)
 }
 

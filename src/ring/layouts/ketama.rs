@@ -16,9 +16,9 @@ use md5::{Digest, Md5};
 
 use super::{Layout, check_32_bit_weights, too_many_points, total_weight};
 use crate::ring::hash::Label;
+use crate::ring::packed::Sorter;
 use crate::ring::points::{Points, Reach};
 use crate::ring::position::Circle;
-use crate::ring::sort::Sorter;
 use crate::ring::{MAX_POINTS, Member, RingError};
 
 pub(super) fn check(members: &[Member]) -> Result<(), RingError> {
@@ -51,7 +51,7 @@ pub(super) fn place(members: &[Member]) -> Points {
         let offsets = labels.map(words).take(digests).flatten().map(u64::from);
         sorter.add(owner, offsets);
     }
-    let points = sorter.sorted(|owner| owner);
+    let points = sorter.sorted(members.len(), |owner| owner);
     Points::new(points, members.len(), Circle::BITS_32, Reach::Clockwise)
 }
 

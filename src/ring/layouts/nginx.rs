@@ -13,9 +13,9 @@
 //! `127.0.0.1:21101` starts with `0x6a8aafce` and `0x4237d421`. `user-1` is at `0x7e264614`.
 
 use super::{Layout, check_points_by_weight, check_whole_weights, total_weight};
+use crate::ring::packed::{Packed, Sorter};
 use crate::ring::points::{Points, Reach};
 use crate::ring::position::Circle;
-use crate::ring::sort::Sorter;
 use crate::ring::{MAX_POINTS, Member, RingError};
 
 pub(super) fn check(members: &[Member]) -> Result<(), RingError> {
@@ -43,11 +43,14 @@ pub(super) fn place(members: &[Member]) -> Points {
         });
         sorter.add(owner, offsets);
     }
-    let (points, count) = sorter.sorted(|owner| owner);
+    let all = sorter.sorted(members.len(), |owner| owner);
     // The server listed first keeps a shared point, and the other does not get it back on failure.
     let mut last = None;
-    let points = points.filter(move |point| last.replace(point.at) != Some(point.at));
-    Points::new((points, count), members.len(), Circle::BITS_32, Reach::Clockwise)
+    let first = all
+        .iter()
+        .filter(move |point| last.replace(point.at) != Some(point.at));
+    let points = Packed::new(first, all.len(), members.len(), Circle::BITS_32);
+    Points::new(points, members.len(), Circle::BITS_32, Reach::Clockwise)
 }
 
 /// The host and port of a server's text, with nothing resolved or normalised.

@@ -3,9 +3,9 @@
 use std::collections::HashMap;
 
 use super::{check_unweighted, too_many_points};
+use crate::ring::packed::Sorter;
 use crate::ring::points::{Points, Reach};
 use crate::ring::position::Circle;
-use crate::ring::sort::Sorter;
 use crate::ring::{Hash, MAX_POINTS, Member, RingError, murmur3};
 
 pub(super) fn check(
@@ -54,7 +54,7 @@ pub(super) fn place(members: &[Member], circle: Circle) -> Points {
         let offsets = member.tokens.iter().filter_map(|&t| circle.offset_of(t));
         sorter.add(owner, offsets);
     }
-    let points = sorter.sorted(|owner| owner);
+    let points = sorter.sorted(members.len(), |owner| owner);
     Points::new(points, members.len(), circle, Reach::Clockwise)
 }
 

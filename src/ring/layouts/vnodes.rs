@@ -4,10 +4,9 @@ use std::collections::HashMap;
 
 use super::{heaviest, too_many_points};
 use crate::ring::hash::Label;
-use crate::ring::packed::Point;
+use crate::ring::packed::{Packed, Point, Sorter};
 use crate::ring::points::{Points, Reach};
 use crate::ring::position::Circle;
-use crate::ring::sort::Sorter;
 use crate::ring::{Hash, MAX_POINTS, Member, RingError, member};
 
 pub(super) fn check(members: &[Member], vnodes: u32) -> Result<(), RingError> {
@@ -61,17 +60,18 @@ pub(super) fn replace(
 
     let ranks = member::name_ranks(members);
     let key = |point: &Point| (point.at, ranks[point.owner as usize]);
-    let (added, _) = sorted_points(members, |index| is_new[index], vnodes, hash, circle);
+    let added = sorted_points(members, |index| is_new[index], vnodes, hash, circle);
     let kept = old.all().iter().filter_map(|Point { at, owner }| {
         successors[owner as usize].map(|owner| Point { at, owner })
     });
-    let (mut added, mut kept) = (added.peekable(), kept.peekable());
+    let (mut added, mut kept) = (added.iter().peekable(), kept.peekable());
     let merged = std::iter::from_fn(|| match (added.peek(), kept.peek()) {
-        (Some(new), Some(old)) if { old.at } < { new.at } || key(old) < key(new) => kept.next(),
+        (Some(new), Some(old)) if old.at < new.at || key(old) < key(new) => kept.next(),
         _ => added.next().or_else(|| kept.next()),
     });
     let total = members.iter().map(|it| count(it, vnodes) as usize).sum();
-    Points::new((merged, total), members.len(), circle, Reach::Clockwise)
+    let points = Packed::new(merged, total, members.len(), circle);
+    Points::new(points, members.len(), circle, Reach::Clockwise)
 }
 
 fn sorted_points(
@@ -80,7 +80,7 @@ fn sorted_points(
     vnodes: u32,
     hash: Hash,
     circle: Circle,
-) -> (impl Iterator<Item = Point>, usize) {
+) -> Packed {
     let count = |member| count(member, vnodes) as usize;
     let wanted = || {
         (0..)
@@ -93,7 +93,7 @@ fn sorted_points(
         sorter.add(owner, offsets.take(count(member)));
     }
     let ranks = member::name_ranks(members);
-    sorter.sorted(move |owner| ranks[owner as usize])
+    sorter.sorted(members.len(), |owner| ranks[owner as usize])
 }
 
 fn count(member: &Member, vnodes: u32) -> f64 {
