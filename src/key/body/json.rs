@@ -109,6 +109,10 @@ impl Visitor for Reader<'_> {
         }
     }
 
+    fn takes_runs(&self) -> bool {
+        self.depth > self.entered
+    }
+
     fn end_container(&mut self) -> Progress {
         if self.depth == self.entered {
             return MISSING;

@@ -217,6 +217,10 @@ impl Visitor for Reader {
         Continue(())
     }
 
+    fn takes_runs(&self) -> bool {
+        (self.open.last()).is_some_and(|array| !matches!(array.value, Value::Detail(_)))
+    }
+
     fn end_container(&mut self) -> Progress {
         let Some(ended) = self.open.pop() else {
             return MISSING;

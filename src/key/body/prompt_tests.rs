@@ -102,6 +102,32 @@ fn a_request_with_no_prompt_has_no_key() {
     assert_eq!(read("/v1/embeddings", r#"{"model":"m","input":"a"}"#), None);
 }
 
+/// Numbers are read in runs, which a body that comes a byte at a time never has.
+#[test]
+fn lists_of_numbers_read_the_same_whole_and_byte_by_byte() {
+    let mut random = fastrand::Rng::with_seed(1);
+    let (head, ()) = Request::post("/").body(()).unwrap().into_parts();
+    let pointer = Field::Json("/prompt/40".parse().unwrap());
+    for round in 0..60 {
+        let mut item = |_| match random.u16(..100) {
+            0 => ["0", "-1", "2.5", "null", "[7,8]", r#""a""#][random.usize(..6)].to_owned(),
+            1 if round % 10 == 0 => ["01", "1 2", "", "3x"][random.usize(..4)].to_owned(),
+            _ => (random.u64(..) >> random.u32(10..64)).to_string(),
+        };
+        let list = Vec::from_iter((0..400).map(&mut item)).join([",", ", ", " ,  "][round % 3]);
+        let body = format!(r#"{{"seeds":[{list}],"tools":[{list}],"prompt":[{list}]}}"#);
+        for field in [&Field::Prompt, &pointer] {
+            let [whole, by_byte] = [body.len(), 1].map(|size| {
+                let mut scan = Scan::new(field, &[], &head, usize::MAX).unwrap();
+                let read = (body.as_bytes().chunks(size)).try_for_each(|piece| scan.feed(piece));
+                read.break_value().unwrap()
+            });
+            assert_eq!(whole, by_byte, "{body}");
+            assert!(whole.is_some() || round % 10 == 0 || field == &pointer);
+        }
+    }
+}
+
 #[test]
 fn countless_messages_give_a_bounded_list() {
     assert_eq!(

@@ -55,8 +55,12 @@ impl<'a> Several<'a> {
     }
 
     pub(super) fn footprint(&self) -> usize {
-        let readers = self.others.iter().map(|it| &it.1).chain([&self.first]);
-        readers.filter(|it| matches!(it, Reader::Prompt(_))).count() * prompt::Reader::FOOTPRINT
+        let prompts = self.readers().filter(|it| matches!(it, Reader::Prompt(_)));
+        prompts.count() * prompt::Reader::FOOTPRINT
+    }
+
+    fn readers(&self) -> impl Iterator<Item = &Reader<'a>> {
+        self.others.iter().map(|it| &it.1).chain([&self.first])
     }
 }
 
@@ -79,6 +83,13 @@ impl Visitor for Several<'_> {
 
     fn end_bare(&mut self, text: &[u8]) -> Progress {
         tell!(self, |reader| reader.end_bare(text))
+    }
+
+    fn takes_runs(&self) -> bool {
+        self.readers().all(|reader| match reader {
+            Reader::Pointer(reader) => reader.takes_runs(),
+            Reader::Prompt(reader) => reader.takes_runs(),
+        })
     }
 
     fn end_container(&mut self) -> Progress {

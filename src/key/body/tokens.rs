@@ -4,11 +4,11 @@
 //! a byte at a time would make quadratic. This checks the structure, and leaves the inside of
 //! strings to those who want them.
 
-use std::ops::ControlFlow::{Break, Continue};
+use std::ops::ControlFlow::{self, Break, Continue};
 
 use serde::de::IgnoredAny;
 
-use super::{LONGEST_KEY, Progress};
+use super::{Found, LONGEST_KEY, Progress};
 
 /// Is told a document's parts in order. It must break at the end of the outermost value, or sooner.
 pub(super) trait Visitor {
@@ -20,6 +20,8 @@ pub(super) trait Visitor {
     fn end_string(&mut self) -> Progress;
     fn end_bare(&mut self, text: &[u8]) -> Progress;
     fn end_container(&mut self) -> Progress;
+    /// Whether whole numbers in the open array may come several at a time, as one bare `1,22,333`.
+    fn takes_runs(&self) -> bool;
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -81,7 +83,10 @@ impl<V: Visitor> Tokens<V> {
             rest = match self.token {
                 None => {
                     self.between_tokens(byte)?;
-                    after
+                    match byte == b',' && self.expects == Expect::Value {
+                        true => self.whole_numbers(after)?,
+                        false => after,
+                    }
                 }
                 Some(Token::Bare) => {
                     let length = rest.iter().take_while(|&&byte| is_bare(byte)).count();
@@ -105,6 +110,32 @@ impl<V: Visitor> Tokens<V> {
             };
         }
         Continue(())
+    }
+
+    /// A prompt can be a hundred thousand token ids. Returns what follows those that have a comma.
+    fn whole_numbers<'a>(&mut self, mut rest: &'a [u8]) -> ControlFlow<Option<Found>, &'a [u8]> {
+        const WINDOW: usize = 16;
+        const LONGEST_RUN: usize = 512;
+        while self.visitor.takes_runs() {
+            self.text.clear();
+            while self.text.len() < LONGEST_RUN
+                && let item = rest.strip_prefix(b" ").unwrap_or(rest)
+                && let Some(window @ [b'1'..=b'9', ..]) = item.first_chunk::<WINDOW>()
+                && let Some(digits) = window.iter().position(|byte| !byte.is_ascii_digit())
+                && window[digits] == b','
+            {
+                // A copy of a fixed length is one instruction.
+                self.text.extend_from_slice(window);
+                self.text.truncate(self.text.len() - WINDOW + digits + 1);
+                rest = &item[digits + 1..];
+            }
+            let Some((_, run)) = self.text.split_last() else {
+                break;
+            };
+            self.visitor.begin(Kind::Bare)?;
+            self.visitor.end_bare(run)?;
+        }
+        Continue(rest)
     }
 
     /// Looks at quotes alone, since text can be nothing but escapes.
