@@ -124,6 +124,11 @@ impl Driver {
         };
         while let Some((exchange, carried)) = table.node(begin) {
             if !store.is_up() {
+                // A request's call may have failed, and the store be back by now.
+                if was_up == Some(true) {
+                    was_up = Some(false);
+                    self.record_link(store, false);
+                }
                 table.node(|node| node.disconnected(now()));
                 store.connect().await;
             }
@@ -135,11 +140,7 @@ impl Driver {
                 self.changed.notify_one();
             }
             if was_up.replace(is_up) != Some(is_up) {
-                let event = match is_up {
-                    true => Event::info("store connected"),
-                    false => Event::warning("store away").cause(store.last_error()),
-                };
-                self.events.record(event.pool(&self.pool));
+                self.record_link(store, is_up);
             }
             self.tick();
             let (marks, pause) =
@@ -158,6 +159,14 @@ impl Driver {
             };
             let _ = timeout(pause.saturating_sub(SHORTEST_PAUSE), news).await;
         }
+    }
+
+    fn record_link(&self, store: &Store, is_up: bool) {
+        let event = match is_up {
+            true => Event::info("store connected"),
+            false => Event::warning("store away").cause(store.last_error()),
+        };
+        self.events.record(event.pool(&self.pool));
     }
 
     async fn mark(&self, store: &Store, marks: Vec<Mark>) {
