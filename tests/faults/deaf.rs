@@ -30,7 +30,9 @@ async fn a_balancer_that_misses_the_moves_of_another_is_reported() {
             tokio::spawn(hide_the_log(balancer, store));
         }
     });
-    fleet.reload_one(1).await;
+    // A renewal would tell the balancer of a move as well as the log does.
+    fleet.pin_idle = Duration::from_secs(120);
+    fleet.reload().await;
     fleet.balancers[1].logged("store connected", 4).await;
 
     let _traffic = Traffic::start(&mut random, &[Pool::Rooms], &fleet.doors(), &ledger);
@@ -40,7 +42,6 @@ async fn a_balancer_that_misses_the_moves_of_another_is_reported() {
         has_store: true,
         until: Duration::ZERO,
     };
-    // A renewal that happens to come soon after a move tells the balancer as well as the log would.
     let started = Instant::now();
     for turn in (0..2).cycle() {
         (director.afflict(&mut random, &mut backends[turn], Ailment::Leaves)).await;

@@ -24,6 +24,8 @@ pub struct Fleet {
     store: Option<(SocketAddr, Option<Program>)>,
     /// Where each balancer looks for the store.
     store_addresses: [Option<SocketAddr>; 2],
+    /// From the next reload on. A pin in use is renewed after a quarter of it.
+    pub pin_idle: Duration,
     doors: watch::Sender<[Door; 2]>,
 }
 
@@ -52,7 +54,7 @@ impl Fleet {
             Some(address) => Some((address, Some(redis(address).await))),
             None => None,
         };
-        let config = config(&members, address);
+        let config = config(&members, address, PIN_IDLE);
         let balancers: [_; 2] = tokio::join!(balancer(&config), balancer(&config)).into();
         Self {
             doors: watch::Sender::new([0, 1].map(|number| door(number, &balancers[number]))),
@@ -60,6 +62,7 @@ impl Fleet {
             members,
             store,
             store_addresses: [address; 2],
+            pin_idle: PIN_IDLE,
         }
     }
 
@@ -119,11 +122,11 @@ impl Fleet {
     }
 
     fn config(&self, slot: usize) -> String {
-        config(&self.members, self.store_addresses[slot])
+        config(&self.members, self.store_addresses[slot], self.pin_idle)
     }
 }
 
-fn config(members: &[Member], store: Option<SocketAddr>) -> String {
+fn config(members: &[Member], store: Option<SocketAddr>, idle: Duration) -> String {
     let store = store.map_or(String::new(), |address| {
         format!("store: {{url: 'redis://{address}', timeout: 5s}}")
     });
@@ -144,7 +147,7 @@ fn config(members: &[Member], store: Option<SocketAddr>) -> String {
             Some(format!("{{name: b{index}, address: '{address}', {more}}}"))
         });
         let backends = backends.collect::<Vec<_>>().join(", ");
-        let affinity = format!("affinity: {{idle: {PIN_IDLE:?}, {store}}}");
+        let affinity = format!("affinity: {{idle: {idle:?}, {store}}}");
         let (path, own) = match pool {
             Pool::Cache => ("path: /healthz, ", "bounded_load: {headroom: 1}"),
             Pool::Streams => ("", ""),
