@@ -12,7 +12,7 @@ use socket2::{Socket, Type};
 use tokio::net::TcpStream;
 
 pub(crate) struct SendQueue {
-    pub(crate) is_empty: bool,
+    pub(crate) bytes: u32,
     /// When the peer last made room for more.
     pub(crate) moved: Instant,
 }
@@ -100,7 +100,7 @@ fn parse(answer: &[u8]) -> Option<SendQueue> {
     }
     let still_for = Duration::from_millis(long(info + TCPI_LAST_DATA_SENT)?.into());
     Some(SendQueue {
-        is_empty: long(IDIAG_WQUEUE)? == 0,
+        bytes: long(IDIAG_WQUEUE)?,
         moved: Instant::now().checked_sub(still_for)?,
     })
 }

@@ -38,7 +38,11 @@ pub(super) async fn serve(connection: &mut Connection) {
         head_deadline,
         ..
     } = &*connection;
-    let (traffic, ends) = (socket.traffic.clone(), Ends::of(socket.stream.tcp()));
+    let traffic = socket.traffic.clone();
+    let mut backlog = Backlog {
+        ends: Ends::of(socket.stream.tcp()),
+        shortest: None,
+    };
     let streams = Rc::new(Streams {
         open: Cell::new(0),
         newest: Cell::new(None),
@@ -56,7 +60,8 @@ pub(super) async fn serve(connection: &mut Connection) {
         let upgrade =
             (request.method() == Method::CONNECT).then(|| hyper::upgrade::on(&mut request));
         streams.newest.set(Some((tail.clone(), upgrade)));
-        proxy::handle(client.clone(), stream, request)
+        // hyper would copy this large future several times on its way to a task.
+        Box::pin(proxy::handle(client.clone(), stream, request))
             .map(|response| Ok::<_, Infallible>(response.map(|body| tail.follow(body))))
     });
     let mut hyper = pin!(
@@ -101,13 +106,8 @@ pub(super) async fn serve(connection: &mut Connection) {
                     continue;
                 }
                 if is_leaving {
-                    // A closed socket would answer the client's next frame with a reset, which
-                    // destroys what the kernel has yet to deliver.
-                    let queue = ends.and_then(Ends::send_queue);
                     let patience = activity.patience.get().max(FAREWELL);
-                    if !queue.is_some_and(|queue| {
-                        !queue.is_empty && Instant::now() < queue.moved + patience
-                    }) {
+                    if activity.phase.get() == Phase::Head || !backlog.is_leaving(patience) {
                         return Poll::Ready(());
                     }
                     activity.touch();
@@ -121,6 +121,27 @@ pub(super) async fn serve(connection: &mut Connection) {
         }
     })
     .await;
+}
+
+/// What the kernel has yet to deliver. A closed socket would answer the client's next frame with a
+/// reset, which destroys that.
+struct Backlog {
+    ends: Option<Ends>,
+    /// Its least length so far, and when that was first seen.
+    shortest: Option<(u32, Instant)>,
+}
+
+impl Backlog {
+    /// It must shrink as well as move, since the answers to a client's pings move for ever.
+    fn is_leaving(&mut self, patience: Duration) -> bool {
+        let Some(queue) = self.ends.and_then(Ends::send_queue) else {
+            return false;
+        };
+        let now = Instant::now();
+        self.shortest.take_if(|(bytes, _)| queue.bytes < *bytes);
+        let (_, shrank) = *self.shortest.get_or_insert((queue.bytes, now));
+        queue.bytes > 0 && now < queue.moved.min(shrank) + patience
+    }
 }
 
 struct Streams {
