@@ -6,7 +6,6 @@ mod send_queue;
 mod slot;
 mod socket;
 mod stream;
-mod tcp;
 
 use std::io;
 use std::time::Duration;
@@ -19,7 +18,6 @@ pub(crate) use self::send_queue::Ends;
 pub(crate) use self::slot::SocketSlot;
 pub(crate) use self::socket::{Socket, Traffic};
 pub(crate) use self::stream::Stream;
-pub(crate) use self::tcp::Tcp;
 
 /// Sends small writes at once, and notices a peer whose host has vanished.
 pub(crate) fn tune(socket: SockRef<'_>) -> io::Result<()> {

@@ -20,7 +20,6 @@ pub(crate) struct SocketSlot(Rc<RefCell<Held>>);
 
 struct Held {
     socket: Option<Socket>,
-    may_batch: bool,
     is_in_batch: bool,
     /// Accepted from hyper, and not yet by the socket.
     unsent: Vec<u8>,
@@ -29,10 +28,9 @@ struct Held {
 }
 
 impl SocketSlot {
-    pub(crate) fn new(may_batch: bool) -> Self {
+    pub(crate) fn new() -> Self {
         Self(Rc::new(RefCell::new(Held {
             socket: None,
-            may_batch,
             is_in_batch: false,
             unsent: Vec::new(),
             pace: Pace::default(),
@@ -66,6 +64,16 @@ impl SocketSlot {
         let held = &mut *self.0.borrow_mut();
         held.is_in_batch = false;
         ready!(held.poll_caught_up(cx))?.poll_flush(cx)
+    }
+
+    /// For a connection that is about to be shut down: what waits for the batch leaves in one
+    /// packet with the FIN.
+    pub(crate) fn send_last(&self) {
+        let held = &mut *self.0.borrow_mut();
+        if let (Some(socket), true) = (&mut held.socket, held.is_in_batch) {
+            let sent = socket.write_before_shutdown(&held.unsent);
+            held.unsent.drain(..sent);
+        }
     }
 
     fn join_batch(&self, task: &Waker) {
@@ -129,11 +137,7 @@ impl AsyncWrite for SocketSlot {
         const MAX_BATCH: usize = 128;
         let held = &mut *self.0.borrow_mut();
         let length = bufs.iter().map(|buf| buf.len()).sum();
-        if held.may_batch
-            && length <= SMALL
-            && held.unsent.is_empty()
-            && BATCH.with_borrow(Vec::len) < MAX_BATCH
-        {
+        if length <= SMALL && held.unsent.is_empty() && BATCH.with_borrow(Vec::len) < MAX_BATCH {
             held.unsent.reserve(length);
             bufs.iter()
                 .for_each(|buf| held.unsent.extend_from_slice(buf));
@@ -186,13 +190,13 @@ mod tests {
     use tokio::task::{LocalSet, yield_now};
 
     use super::*;
-    use crate::net::{Stream, Tcp};
+    use crate::net::Stream;
 
     async fn connected() -> (SocketSlot, TcpStream) {
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
         let near = TcpStream::connect(listener.local_addr().unwrap()).await;
-        let slot = SocketSlot::new(true);
-        slot.put(Socket::new(Stream::Plain(Tcp(near.unwrap()))));
+        let slot = SocketSlot::new();
+        slot.put(Socket::new(Stream::Plain(near.unwrap())));
         (slot, listener.accept().await.unwrap().0)
     }
 

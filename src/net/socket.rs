@@ -103,6 +103,17 @@ impl Socket {
         }
     }
 
+    /// Gives the kernel what it will take at once, to hold for the FIN. Returns how much that is.
+    pub(super) fn write_before_shutdown(&mut self, bytes: &[u8]) -> usize {
+        match &self.stream {
+            #[cfg(target_os = "linux")]
+            Stream::Plain(tcp) if !self.traffic.ends_by_close.get() => SockRef::from(tcp)
+                .send_with_flags(bytes, libc::MSG_MORE | libc::MSG_NOSIGNAL)
+                .unwrap_or(0),
+            _ => 0,
+        }
+    }
+
     #[cold]
     fn reset_on_close(&mut self, resets: bool) {
         self.resets_on_close = resets;

@@ -14,7 +14,7 @@ use super::connection::Connection;
 use super::ticket::Ticket;
 use super::{http1, http2};
 use crate::config::Network;
-use crate::net::{Activity, Socket, Stream, Tcp};
+use crate::net::{Activity, Socket, Stream};
 use crate::proxy::{Client, Failure, Proxy, forwarded};
 use crate::running::Listener;
 
@@ -53,7 +53,7 @@ async fn open(proxy: Rc<Proxy>, tcp: TcpStream, ticket: Ticket) -> Option<Connec
             .inspect_err(|reason| proxy.balancer.connections.refused.lock().add(reason, 1))
             .ok()?
     } else {
-        (Stream::Plain(Tcp(tcp)), ticket.peer.ip())
+        (Stream::Plain(tcp), ticket.peer.ip())
     };
     let mut connection = Connection {
         client: Client::new(proxy.clone(), ip, stream.is_tls()),
@@ -92,7 +92,7 @@ async fn shake_hands(
             .unwrap_or(ip);
     }
     let Some(tls) = &listener.tls else {
-        return Ok((Stream::Plain(Tcp(tcp)), ip));
+        return Ok((Stream::Plain(tcp), ip));
     };
     // Until the client has said something, its connection needs no TLS state.
     let mut first = [0];
@@ -102,7 +102,7 @@ async fn shake_hands(
         refuse_plain_http(tcp).await;
         return Err("tls_handshake");
     }
-    match TlsAcceptor::from(tls.clone()).accept(Tcp(tcp)).await {
+    match TlsAcceptor::from(tls.clone()).accept(tcp).await {
         Ok(tls) => Ok((Stream::Tls(Box::new(tls.into())), ip)),
         Err(error) => {
             tracing::debug!(cause = error.to_string(), "TLS handshake failed");

@@ -3,7 +3,7 @@
 //! hyper keeps 16 KiB of buffers for a connection, and has one timeout for both a silent client and
 //! a slow one. So between requests the socket is taken back from it, and waits with no buffer.
 
-use std::cell::Cell;
+use std::cell::RefCell;
 use std::convert::Infallible;
 use std::future::poll_fn;
 use std::task::{Poll, ready};
@@ -24,8 +24,7 @@ use super::half_close::Watch;
 use crate::net::{Phase, Socket, SocketSlot};
 use crate::proxy::{self, Failure};
 
-/// A client that comes back within this time keeps its buffers for as long again, and its small
-/// responses are written in batches.
+/// A client that comes back within this time keeps its buffers for as long again.
 const BUSY: Duration = Duration::from_millis(100);
 
 pub(super) async fn serve(connection: &mut Connection) {
@@ -55,7 +54,9 @@ pub(super) async fn serve(connection: &mut Connection) {
             let early = std::mem::take(&mut socket.unread);
             Box::pin(tunnel.run(&mut socket.stream, early)).await;
         }
-        _ if ending == Ending::Close && !socket.stream.is_tls() && socket.unread.is_empty() => {}
+        _ if ending == Ending::Close && !socket.stream.is_tls() && socket.unread.is_empty() => {
+            let _ = socket.shutdown().await;
+        }
         _ => Box::pin(close(socket, ending)).await,
     }
 }
@@ -84,13 +85,13 @@ async fn attend(connection: &mut Connection, is_busy: bool) -> Ending {
     let Some(socket) = connection.socket.take() else {
         return Ending::Abort;
     };
-    let (traffic, slot) = (socket.traffic.clone(), SocketSlot::new(is_busy));
+    let (traffic, slot) = (socket.traffic.clone(), SocketSlot::new());
     slot.put(socket);
-    let tunnel = Cell::new(None);
+    let tunnel = RefCell::new(None);
     let service = service_fn(|request| {
         activity.phase.set(Phase::Awaiting);
         Box::pin(proxy::handle(client.clone(), activity.clone(), request)).map(|mut response| {
-            tunnel.set(response.body_mut().take_tunnel());
+            tunnel.replace(response.body_mut().take_tunnel());
             let is_old = response.version() == Version::HTTP_10;
             traffic
                 .ends_by_close
@@ -114,6 +115,9 @@ async fn attend(connection: &mut Connection, is_busy: bool) -> Ending {
         let mut has_looked_idle = false;
         loop {
             let outcome = hyper.poll_without_shutdown(cx);
+            if matches!(outcome, Poll::Ready(Ok(()))) && tunnel.borrow().is_none() {
+                slot.send_last();
+            }
             // Nothing may be left in a batch when the socket is taken back.
             if (outcome.is_ready() || has_looked_idle)
                 && let Poll::Ready(Err(_)) = slot.poll_flush_now(cx)

@@ -12,7 +12,7 @@ use tokio_rustls::TlsConnector;
 use super::trust::Trust;
 use super::{PROVIDER, PemFiles};
 use crate::config::{BackendTls, Problem, Protocol, problem};
-use crate::net::{Stream, Tcp};
+use crate::net::Stream;
 
 #[derive(Debug)]
 pub(crate) struct ClientTls {
@@ -89,7 +89,7 @@ impl ClientTls {
             Protocol::Http2 => &self.http2,
         };
         let tls = TlsConnector::from(config.clone())
-            .connect(name, Tcp(tcp))
+            .connect(name, tcp)
             .await?;
         Ok(Stream::Tls(Box::new(tls.into())))
     }

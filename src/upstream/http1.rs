@@ -40,7 +40,7 @@ pub(crate) struct Http1 {
 impl Http1 {
     /// It has no socket yet.
     pub(super) fn new(preserves_header_case: bool) -> Box<Self> {
-        let (slot, latch) = (SocketSlot::new(true), Arc::<WakeLatch>::default());
+        let (slot, latch) = (SocketSlot::new(), Arc::<WakeLatch>::default());
         let (sender, driver) = lenient_http1()
             .preserve_header_case(preserves_header_case)
             .handshake(TokioIo::new(slot.clone()))

@@ -13,7 +13,7 @@ use tokio::time::{Instant, timeout_at};
 use super::error::{Fault, UpstreamError};
 use crate::config::Protocol;
 use crate::endpoint::Endpoint;
-use crate::net::{self, Stream, Tcp};
+use crate::net::{self, Stream};
 use crate::task::first_success;
 
 impl Endpoint {
@@ -28,7 +28,7 @@ impl Endpoint {
             net::tune(SockRef::from(&tcp)).map_err(UpstreamError::connecting)?;
         }
         let Some(tls) = &self.transport.tls else {
-            return Ok(Stream::Plain(Tcp(tcp)));
+            return Ok(Stream::Plain(tcp));
         };
         match timeout_at(deadline, tls.connect(tcp, &self.address.host, protocol)).await {
             Ok(connected) => connected.map_err(|error| UpstreamError::unsent(Fault::Tls, error)),
