@@ -3,11 +3,18 @@ ARG BUILDER_IMAGE=docker.io/library/rust:1.95-bookworm
 ARG RUNTIME_IMAGE=gcr.io/distroless/cc-debian12:nonroot
 
 FROM ${BUILDER_IMAGE} AS build
-# "dev" leaves out optimisation and LTO, for a quick build of a slow binary.
+# "release" is guided by a profile. "dev" leaves out optimisation, for a quick build of a slow binary.
 ARG PROFILE=release
 WORKDIR /src
 COPY . .
-RUN cargo install --locked --path . --profile "${PROFILE}" --root /out && rm -rf target
+# A builder that lacks the profiling tools (status 127) makes cargo's plain build, and says so.
+RUN set -e; \
+    if [ "${PROFILE}" = release ]; then \
+      rustup component add llvm-tools || true; \
+      benches/profiled/build /out/bin/ringbolt || { [ $? = 127 ]; echo "building without a profile"; }; \
+    fi; \
+    [ -x /out/bin/ringbolt ] || cargo install --locked --path . --profile "${PROFILE}" --root /out; \
+    rm -rf target
 
 FROM ${RUNTIME_IMAGE}
 LABEL org.opencontainers.image.title="Ringbolt" \
