@@ -94,7 +94,7 @@ def read(
         trials = []
         for proxy in group:
             own = shutil.copytree(folder, stack.enter_context(TemporaryDirectory()), dirs_exist_ok=True)
-            command = proxies.under_callgrind(proxy) if work.callgrind else proxy
+            command = work.wrap(proxy) if work.wrap else proxy
             running = proxies.started(command, Path(own), pools[work.backends], work.bulk, work.workers)
             trials.append(Trial(proxy, *stack.enter_context(running), seconds, half_load))
         return list(stack.enter_context(ThreadPoolExecutor(len(trials))).map(work.measure, trials))

@@ -51,8 +51,13 @@ def started(
 
 
 def under_callgrind(proxy: Proxy) -> Proxy:
-    options = ["--tool=callgrind", "--collect-systime=yes", "--instr-atstart=no"]
+    options = ["--tool=callgrind", "--instr-atstart=no"]
     return lambda setup: ["valgrind", *options, f"--callgrind-out-file={setup.folder}/callgrind", *proxy(setup)]
+
+
+def under_strace(proxy: Proxy) -> Proxy:
+    """callgrind can count system calls too, but it makes one of each look at the clock."""
+    return lambda setup: ["strace", "--daemonize", "--follow-forks", "--output", setup.folder / "calls", *proxy(setup)]
 
 
 def make_certificate(folder: Path) -> None:

@@ -13,7 +13,7 @@ from typing import Literal
 
 import clients
 from processes import Process
-from proxies import Proxy, Setup
+from proxies import Proxy, Setup, under_callgrind, under_strace
 
 CPU, RATE, MEMORY = "CPU per request, µs", "Requests a second", "Memory under load, MB"
 P99, LONGEST, EACH = "p99 latency, ms", "Longest latency, ms", "Memory for each, KB"
@@ -40,7 +40,7 @@ class Work:
     ringbolt_only: bool = False
     bulk: bool = False
     workers: int = 1
-    callgrind: bool = False
+    wrap: Callable[[Proxy], Proxy] | None = None
     # Memory, spills and counts hardly vary, so two rounds are enough for them.
     steady: bool = False
 
@@ -57,7 +57,7 @@ def download(trial: Trial) -> Reading:
     return saturate(partial(clients.wrk, path="/large/", connections=16), trial)
 
 
-def count(load: Callable[[Setup, int], int], trial: Trial) -> Reading:
+def count_instructions(load: Callable[[Setup, int], int], trial: Trial) -> Reading:
     def control(*words: str) -> None:
         subprocess.run(["callgrind_control", *words, str(trial.process.pid)], check=True, capture_output=True)
 
@@ -66,8 +66,18 @@ def count(load: Callable[[Setup, int], int], trial: Trial) -> Reading:
     control("--zero")
     requests = load(trial.setup, 3)
     control("--dump")
-    totals = re.findall(r"^totals: (\d+) (\d+)", (trial.setup.folder / "callgrind.1").read_text(), re.MULTILINE)
-    return {name: int(total) / requests for name, total in zip([INSTRUCTIONS, CALLS], totals[0], strict=True)}
+    [total] = re.findall(r"^totals: (\d+)", (trial.setup.folder / "callgrind.1").read_text(), re.MULTILINE)
+    return {INSTRUCTIONS: int(total) / requests}
+
+
+def count_calls(load: Callable[[Setup, int], int], trial: Trial) -> Reading:
+    def calls() -> int:
+        return len(re.findall(rb"^\d+ +\w+\(", (trial.setup.folder / "calls").read_bytes(), re.MULTILINE))
+
+    load(trial.setup, 1)
+    before = calls()
+    requests = load(trial.setup, 3)
+    return {CALLS: (calls() - before) / requests}
 
 
 def latency(trial: Trial) -> Reading:
@@ -121,6 +131,11 @@ def metrics(setup: Setup) -> str:
         return str(response.read(), "utf-8")
 
 
+COUNTED: dict[str, Callable[[Setup, int], int]] = {
+    "small": clients.wrk,
+    "h2": clients.h2load,
+    "connect": partial(clients.wrk, close=True),
+}
 WORKS = {
     "small": Work("Small requests", partial(saturate, clients.wrk)),
     "tls": Work("Small requests, TLS", partial(saturate, partial(clients.wrk, tls=True))),
@@ -133,10 +148,6 @@ WORKS = {
     "bulk": Work("1 MiB responses, peers tuned for them", download, bulk=True),
     "many": Work("Small requests, 1,000 backends", partial(saturate, clients.wrk), "many"),
     "two": Work("Small requests, two workers", partial(saturate, clients.wrk), workers=2),
-    "counts": Work("Small requests", partial(count, clients.wrk), callgrind=True, steady=True),
-    "counts-connect": Work(
-        "A connection for each request", partial(count, partial(clients.wrk, close=True)), callgrind=True, steady=True
-    ),
     "latency": Work("Half load", latency),
     "latency-many": Work("Half load, 1,000 backends", latency, "many", ringbolt_only=True),
     "changing": Work("The same, with changes and scrapes", latency_while_changing, "many", ringbolt_only=True),
@@ -149,3 +160,7 @@ WORKS = {
         for number in [4, 20, 100]
     },
 }
+for name, load in COUNTED.items():
+    title = WORKS[name].title
+    WORKS[f"instructions-{name}"] = Work(title, partial(count_instructions, load), wrap=under_callgrind, steady=True)
+    WORKS[f"calls-{name}"] = Work(title, partial(count_calls, load), wrap=under_strace, steady=True)
