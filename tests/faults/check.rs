@@ -249,9 +249,10 @@ impl Case<'_> {
             Trouble::Backend(backend, ailment) => self.may_end(ailment).then_some(backend),
             _ => None,
         });
+        let own_faults = usize::from(self.call.quirk == Some(Quirk::Drops));
         is_repeatable
             && matches!(self.call.pool, Pool::Cache | Pool::Streams | Pool::Homes)
-            && ailing.collect::<BTreeSet<_>>().len() < 2
+            && ailing.collect::<BTreeSet<_>>().len() + own_faults < 2
             && !self.any_visit(|visit| visit.began_answer.is_some())
             && !self.stalled()
     }
