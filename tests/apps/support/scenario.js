@@ -6,12 +6,15 @@
 //   close()   optional: frees the client, whatever has happened
 
 import assert from "node:assert/strict";
+import { setTimeout as pause } from "node:timers/promises";
 
 import { startFleet } from "./fleet.js";
 import { PATIENCE_MS } from "./programs.js";
 
 const BATCH = 4;
 const MOST_BATCHES = 20;
+/** Some clients wait for ever at a server that does not have their work. A control takes that for a loss. */
+const CONTROL_PATIENCE_MS = 20_000;
 
 /**
  * Runs one kind of session behind `preset`, and its controls. The kind's options are:
@@ -24,17 +27,18 @@ const MOST_BATCHES = 20;
 export async function testSessions(test, preset, servers, kind) {
   const pool = { preset };
   const run = (title, body) => test.test(`${kind.name}: ${title}`, { timeout: 2 * PATIENCE_MS }, body);
-  const throughChanges = async (test, settings, store) => changes(test, await startFleet(test, servers, ["a", "b"], settings, store), kind);
+  const throughChanges = async (test, settings, store, patience) =>
+    changes(test, await startFleet(test, servers, ["a", "b"], settings, store), { ...kind, patience });
+  const loses = (test, settings, store) => assert.rejects(throughChanges(test, settings, store, CONTROL_PATIENCE_MS), Lost);
 
   await run("no session is lost in a scale-up, a drain and restarts", (test) =>
     throughChanges(test, pool, ["server", "client"].includes(kind.id)));
   if (kind.id === "none") return;
 
-  await run("control: a pool that misses the key loses sessions", (test) =>
-    assert.rejects(throughChanges(test, { key: [{ header: "X-Absent" }] }, true), Lost));
+  await run("control: a pool that misses the key loses sessions", (test) => loses(test, { key: [{ header: "X-Absent" }] }, true));
 
   if (kind.id === "server") {
-    await run("control: two balancers with no store lose sessions", (test) => assert.rejects(throughChanges(test, pool, false), Lost));
+    await run("control: two balancers with no store lose sessions", (test) => loses(test, pool, false));
   } else if (kind.id === "client") {
     await run("no store is needed while the backends stay the same", async (test) => {
       const fleet = await startFleet(test, servers, ["a", "b", "c"], pool, false);
@@ -84,6 +88,7 @@ class Crowd {
   constructor(test, fleet, kind) {
     this.open = () => kind.open(fleet.url);
     this.roams = kind.roams;
+    this.patience = kind.patience ?? PATIENCE_MS;
     const refused = new Promise((resolve) => fleet.events.on("not found", (target) => kind.lostAt?.test(target) && resolve(target)));
     this.ask = (session) => Promise.race([session.use(), refused.then((target) => assert.fail(`404 for ${target}`))]);
     test.after(() => Promise.allSettled(this.sessions.map((session) => session.close?.())));
@@ -93,7 +98,7 @@ class Crowd {
   async growOnto(...wanted) {
     const reached = new Set();
     for (let batch = 0; batch < MOST_BATCHES; batch++) {
-      await each("at its start", Array.from({ length: BATCH }), async () => {
+      await this.each("at its start", Array.from({ length: BATCH }), async () => {
         const session = await this.open();
         this.sessions.push(session);
         session.server = await this.ask(session);
@@ -105,19 +110,20 @@ class Crowd {
   }
 
   use(when) {
-    return each(when, this.sessions, async (session) => {
+    return this.each(when, this.sessions, async (session) => {
       const server = await this.ask(session);
       if (!this.roams) assert.equal(server, session.server);
     });
   }
 
   finish() {
-    return each("at its end", this.sessions, (session) => session.finish?.());
+    return this.each("at its end", this.sessions, (session) => session.finish?.());
   }
-}
 
-async function each(when, sessions, work) {
-  const outcomes = await Promise.allSettled(sessions.map(async (session) => work(session)));
-  const failures = outcomes.filter(({ status }) => status === "rejected");
-  if (failures.length) throw new Lost(`${failures.length} of ${sessions.length} lost ${when}: ${failures[0].reason?.stack ?? failures[0].reason}`);
+  async each(when, sessions, work) {
+    const late = pause(this.patience, undefined, { ref: false }).then(() => assert.fail("it got no answer"));
+    const outcomes = await Promise.allSettled(sessions.map(async (session) => Promise.race([late, work(session)])));
+    const failures = outcomes.filter(({ status }) => status === "rejected");
+    if (failures.length) throw new Lost(`${failures.length} of ${sessions.length} lost ${when}: ${failures[0].reason?.stack ?? failures[0].reason}`);
+  }
 }
