@@ -93,6 +93,23 @@ fn one_balancer_takes_no_keys_from_the_others_and_a_dead_backend_loses_them_with
 }
 
 #[test]
+fn a_balancer_that_was_alone_counts_those_that_have_just_started() {
+    for phase in (0..250).step_by(50) {
+        let mut world = World::settled(1, Setup::default());
+        world.ask_all(0..32, 1);
+        (1..3).for_each(|index| world.begin(Trouble::Crashed(index), 4000 + phase));
+        world.run_for(4040 + phase);
+        world.begin(Trouble::NoRoute(0, 1), 3000);
+        for key in world.keys_on(1) {
+            world.send(world.now, 0, key, Kind::Request);
+        }
+        world.run_for(2000);
+        assert_eq!(world.moves(), 0);
+        assert!(!world.ledger.refusals.is_empty());
+    }
+}
+
+#[test]
 fn a_strict_pool_gives_no_key_a_second_owner_when_the_store_is_emptied() {
     for loss in [Trouble::StoreRestartsEmpty, Trouble::StoreFlushed] {
         let setup = Setup {

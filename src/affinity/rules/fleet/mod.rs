@@ -210,7 +210,7 @@ impl Fleet {
     }
 
     pub(super) fn ruling(&self, backend: &str, is_listed: bool) -> Ruling {
-        self.votes.ruling(backend, is_listed, &self.peers)
+        (self.votes).ruling(backend, is_listed, &self.peers, self.answered_at)
     }
 
     pub(crate) fn take_outcomes(&mut self) -> Vec<(String, bool)> {

@@ -47,6 +47,8 @@ pub(crate) struct Probe {
 struct Question {
     raised_at: Instant,
     accused_at: Option<Instant>,
+    /// Since when this balancer has been unable to use it.
+    doubted_at: Option<Instant>,
     /// Since when too many have said that it is up.
     refuted_at: Option<Instant>,
     probing_since: Option<Instant>,
@@ -74,12 +76,22 @@ impl Votes {
         }
     }
 
-    pub(super) fn ruling(&self, backend: &str, is_listed: bool, peers: &Peers) -> Ruling {
+    /// `read_at` is the start of the exchange that brought `peers`.
+    pub(super) fn ruling(
+        &self,
+        backend: &str,
+        is_listed: bool,
+        peers: &Peers,
+        read_at: Instant,
+    ) -> Ruling {
         let question = self.questions.get(backend);
         let probed = question.and_then(|question| question.probed);
         let refuted_at = question.and_then(|question| question.refuted_at);
+        let doubted_at = question.and_then(|question| question.doubted_at);
         match (majority(backend, is_listed, peers), probed) {
-            (Some(true), _) => Ruling::Down,
+            (Some(true), _) if doubted_at.is_some_and(|at| at <= read_at) => Ruling::Down,
+            // Older reports can lack a balancer that has just started.
+            (Some(true), _) => Ruling::Pending,
             (_, Some((_, true))) => Ruling::Reachable,
             // An earlier probe may have fallen in a restart that the others came too late to see.
             (Some(false), Some((began, false))) if refuted_at.is_some_and(|at| at <= began) => {
@@ -134,13 +146,14 @@ impl Votes {
             let (question, member) = (self.question(&name, now.at), snapshot.member(&name));
             let has_passed = question.probed.map(|(_, has_passed)| has_passed);
             let is_down = member.is_some_and(|member| member.status == Status::Down);
+            let is_doubted = is_down || question.accused_at.is_some() || has_passed == Some(false);
+            question.doubted_at = is_doubted.then(|| question.doubted_at.unwrap_or(now.at));
             let vote = match (member, question.accused_at.is_some(), has_passed) {
                 // Before its first list, a balancer does not know what it lists.
                 _ if !snapshot.is_settled => None,
                 (None, true, _) => Some(Vote::Asks),
                 (None, false, _) => Some(Vote::Unlisted),
-                (_, true, _) | (_, _, Some(false)) => Some(Vote::Down),
-                _ if is_down => Some(Vote::Down),
+                _ if is_doubted => Some(Vote::Down),
                 (_, _, has_passed) => has_passed.map(|_| Vote::Up),
             };
             let majority = majority(&name, member.is_some(), peers);
@@ -176,6 +189,7 @@ impl Votes {
         question.or_insert(Question {
             raised_at: now,
             accused_at: None,
+            doubted_at: None,
             refuted_at: None,
             probing_since: None,
             probed: None,
