@@ -277,6 +277,9 @@ impl World {
             };
         }
         if backend == history.owner {
+            // A removal places the key anew, even if its backend is back and gets it again.
+            history.is_rebalanced &=
+                !(self.ledger).had(history.renewed_at, |it| it == Trouble::Removed(backend));
             (history.used_at, history.granted_at) = (now, self.granted_at(key, backend));
             if !is_cut_off && !is_waking {
                 history.renewed_at = now;
