@@ -256,8 +256,10 @@ impl World {
         if backend != history.owner
             && !(is_former && (is_cut_off || is_waking || self.is_catching_up(&history, backend)))
         {
-            let is_rebalanced =
-                self.setup.rebalances && key < IDS && !history.is_rebalanced && !is_former;
+            let is_rebalanced = self.setup.rebalances
+                && !is_learned(key, &history)
+                && !history.is_rebalanced
+                && !is_former;
             let has_cause =
                 (!is_former && self.may_leave(key, &history)) || self.is_in_window(&history);
             let owner = history.owner;
@@ -301,10 +303,10 @@ impl World {
                 && self.now + setup.idle / 4 + 1000 >= since + setup.idle);
         let is_overdue = ledger.troubles.iter().any(|(trouble, during)| {
             matches!(trouble, Trouble::Drained(_, it) if *it == owner)
-                && during.start + setup.drain_timeout <= self.now
+                && during.start + setup.drain_timeout <= self.now + setup.skew
                 && during.end.saturating_add(AFTERMATH) >= since
         });
-        let is_learned = key >= IDS && history.former.is_none();
+        let is_learned = is_learned(key, history);
         let is_removed = ledger.had(since, |it| it == Trouble::Removed(owner))
             && !(is_learned && setup.fails_over);
         has_expired || is_overdue || is_removed || (!is_learned && self.has_failed(owner, since))
@@ -410,4 +412,9 @@ impl World {
                 .push(format!("at {} ms, {broken}", self.now));
         }
     }
+}
+
+/// An id that has left its maker is an ordinary key.
+fn is_learned(key: u32, history: &History) -> bool {
+    key >= IDS && history.former.is_none()
 }
