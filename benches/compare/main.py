@@ -36,6 +36,7 @@ def main() -> None:
     parser.add_argument("--seconds", type=int, default=1, help="of each measurement, after one of warming up")
     parser.add_argument("--together", action="store_true", help="load the proxies at once, to compare their CPU closely")
     parser.add_argument("--binary", type=Path, default=Path("target/release/ringbolt"))
+    parser.add_argument("--profiled", type=Path, help="what benches/profiled/build made")
     parser.add_argument("--baseline", type=Path, help="another build of Ringbolt, to measure a change")
     parser.add_argument("--out", type=Path, default=Path("target/compare"), help="where the tables and chart go")
     options = parser.parse_args()
@@ -62,9 +63,8 @@ def main() -> None:
 
 
 def measure(options: argparse.Namespace, folder: Path, pools: dict[str, list[Address]]) -> report.Results:
-    ours = {"Ringbolt": proxies.ringbolt(options.binary)}
-    if options.baseline:
-        ours["Baseline"] = proxies.ringbolt(options.baseline)
+    builds = {"Ringbolt": options.binary, "Profiled": options.profiled, "Baseline": options.baseline}
+    ours = {name: proxies.ringbolt(binary) for name, binary in builds.items() if binary}
     everyone = ours | {peer: PEERS[peer] for peer in options.peers}
     results: report.Results = defaultdict(lambda: defaultdict(dict))
     half_load = 0.0

@@ -8,7 +8,15 @@ Results = dict[str, dict[str, dict[str, list[float]]]]
 Row = dict[str, list[float]]
 
 RIVALS = ["HAProxy", "nginx", "nginx 1.31"]
-COLOURS = {"Ringbolt": "#0b63ce", "HAProxy": "#e08a00", "nginx": "#1a8a5a", "nginx 1.31": "#5cb88f", "Envoy": "#9a9aa6"}
+RATIO_TITLES = {"Ringbolt": "Ratio", "Profiled": "Profiled ratio", "Baseline": "Baseline ratio"}
+COLOURS = {
+    "Ringbolt": "#0b63ce",
+    "Profiled": "#6aa5ee",
+    "HAProxy": "#e08a00",
+    "nginx": "#1a8a5a",
+    "nginx 1.31": "#5cb88f",
+    "Envoy": "#9a9aa6",
+}
 
 
 def tables(results: Results, higher_is_better: str) -> str:
@@ -16,11 +24,14 @@ def tables(results: Results, higher_is_better: str) -> str:
     lines = []
     for measure, rows in results.items():
         proxies = list(dict.fromkeys(proxy for row in rows.values() for proxy in row))
-        lines += [f"| {measure} | {' | '.join(proxies)} | Ratio |", "|---|" + "---:|" * (len(proxies) + 1)]
+        ours = [proxy for proxy in proxies if proxy in RATIO_TITLES]
+        titles = [*proxies, *(RATIO_TITLES[proxy] for proxy in ours)]
+        lines += [f"| {measure} | {' | '.join(titles)} |", "|---|" + "---:|" * len(titles)]
         for title, row in rows.items():
             cells = [figure(median(row[proxy])) if proxy in row else "" for proxy in proxies]
             rival = better_rival(row, measure == higher_is_better)
-            lines.append(f"| {title} | {' | '.join(cells)} | {ratio(row['Ringbolt'], rival) if rival else ''} |")
+            cells += [ratio(row[proxy], rival) if rival else "" for proxy in ours]
+            lines.append(f"| {title} | {' | '.join(cells)} |")
         lines.append("")
     return "\n".join(lines)
 
