@@ -5,6 +5,7 @@ import re
 import socket
 import subprocess
 from pathlib import Path
+from subprocess import PIPE
 
 from processes import LOAD_CORE, Command, on_core
 from proxies import Setup
@@ -24,10 +25,12 @@ def prepare(folder: Path) -> None:
 
 def output(setup: Setup, command: Command) -> str:
     environment = {**os.environ, "OPENSSL_CONF": str(setup.folder / "openssl.cnf")}
-    done = subprocess.run(on_core(LOAD_CORE, command), capture_output=True, text=True, env=environment, check=False)
-    if done.returncode != 0:
-        raise SystemExit(f"error: {command[0]} failed:\n{done.stdout}{done.stderr}")
-    return done.stdout
+    with subprocess.Popen(on_core(LOAD_CORE, command), stdout=PIPE, stderr=PIPE, text=True, env=environment) as client:
+        setup.started_clients.put(client)
+        printed, errors = client.communicate()
+    if client.returncode != 0:
+        raise SystemExit(f"error: {command[0]} failed:\n{printed}{errors}")
+    return printed
 
 
 def wrk(

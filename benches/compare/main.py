@@ -6,7 +6,6 @@ import resource
 import shutil
 import sys
 from collections import defaultdict
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
@@ -18,7 +17,7 @@ import clients
 import proxies
 import report
 from processes import LOAD_CORE, Address
-from works import CPU, RATE, WORKS, Reading, Trial, Work
+from works import CPU, RATE, WORKS, Reading, Saturating, Trial, Work
 
 PEERS: dict[str, proxies.Proxy] = {
     "HAProxy": proxies.haproxy,
@@ -33,8 +32,7 @@ def main() -> None:
     parser.add_argument("--works", nargs="+", choices=WORKS, default=list(WORKS))
     parser.add_argument("--peers", nargs="*", choices=PEERS, default=list(PEERS))
     parser.add_argument("--rounds", type=int, default=12)
-    parser.add_argument("--seconds", type=int, default=1, help="of each measurement, after one of warming up")
-    parser.add_argument("--together", action="store_true", help="load the proxies at once, to compare their CPU closely")
+    parser.add_argument("--seconds", type=int, default=1, help="of each proxy's measurement in a round")
     parser.add_argument("--binary", type=Path, default=Path("target/release/ringbolt"))
     parser.add_argument("--profiled", type=Path, help="what benches/profiled/build made")
     parser.add_argument("--baseline", type=Path, help="another build of Ringbolt, to measure a change")
@@ -52,8 +50,6 @@ def main() -> None:
         with backends.nginx(Path(name), 1000) as many, backends.slow(Path(name)) as slow:
             results = measure(options, folder, {"few": many[:10], "many": many, "slow": slow})
 
-    if options.together:
-        results.pop(RATE, None)
     options.out.mkdir(parents=True, exist_ok=True)
     tables = report.tables(results, higher_is_better=RATE)
     (options.out / "tables.md").write_text(tables)
@@ -76,7 +72,7 @@ def measure(options: argparse.Namespace, folder: Path, pools: dict[str, list[Add
             entrants = list((ours if work.ringbolt_only else everyone).items())
             # Each round starts with another proxy, so that a drifting machine favours none.
             entrants = [entrants[(turn + index) % len(entrants)] for index in range(len(entrants))]
-            for group in [entrants] if options.together else [[entrant] for entrant in entrants]:
+            for group in [entrants] if isinstance(work.measure, Saturating) else [[entrant] for entrant in entrants]:
                 readings = read(work, [proxy for _, proxy in group], folder, pools, options.seconds, half_load)
                 for (name, _), reading in zip(group, readings, strict=True):
                     for measure, value in reading.items():
@@ -89,7 +85,7 @@ def measure(options: argparse.Namespace, folder: Path, pools: dict[str, list[Add
 def read(
     work: Work, group: list[proxies.Proxy], folder: Path, pools: dict[str, list[Address]], seconds: int, half_load: float
 ) -> list[Reading]:
-    """Starts each proxy afresh, and measures them all at once."""
+    """Starts each proxy afresh, and measures it."""
     with ExitStack() as stack:
         trials = []
         for proxy in group:
@@ -97,7 +93,9 @@ def read(
             command = work.wrap(proxy) if work.wrap else proxy
             running = proxies.started(command, Path(own), pools[work.backends], work.bulk, work.workers)
             trials.append(Trial(proxy, *stack.enter_context(running), seconds, half_load))
-        return list(stack.enter_context(ThreadPoolExecutor(len(trials))).map(work.measure, trials))
+        if isinstance(work.measure, Saturating):
+            return work.measure.read(trials)
+        return [work.measure(trial) for trial in trials]
 
 
 def find_half_load(everyone: dict[str, proxies.Proxy], folder: Path, pool: list[Address]) -> float:

@@ -52,8 +52,8 @@ class Process:
         return sum(int(text.split("\nPss:")[1].split()[0]) for text in texts) * 1024
 
     def _folders(self) -> list[Path]:
-        children = subprocess.run(["pgrep", "-P", str(self.pid)], capture_output=True, text=True, check=False)
-        return [Path("/proc", pid) for pid in [str(self.pid), *children.stdout.split()]]
+        children = Path(f"/proc/{self.pid}/task/{self.pid}/children").read_text().split()
+        return [Path("/proc", pid) for pid in [str(self.pid), *children]]
 
 
 @contextmanager

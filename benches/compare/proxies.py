@@ -4,8 +4,9 @@ import json
 import subprocess
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
+from queue import SimpleQueue
 
 from backends import NGINX_TEMP_PATHS
 from processes import (
@@ -30,6 +31,7 @@ class Setup:
     # Gives HAProxy and nginx the settings that their manuals offer for large bodies.
     bulk: bool
     workers: int
+    started_clients: SimpleQueue[subprocess.Popen[str]] = field(default_factory=SimpleQueue)
 
     def write(self, name: str, text: str) -> Path:
         (self.folder / name).write_text(text + "\n")

@@ -9,11 +9,14 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import partial
+from math import ceil
+from statistics import median
 from typing import Literal
 
 import clients
 from processes import Process
 from proxies import Proxy, Setup, under_callgrind, under_strace
+from turns import Load, take_turns
 
 CPU, RATE, MEMORY = "CPU per request, µs", "Requests a second", "Memory under load, MB"
 P99, LONGEST, EACH = "p99 latency, ms", "Longest latency, ms", "Memory for each, KB"
@@ -33,9 +36,28 @@ class Trial:
 
 
 @dataclass
+class Saturating:
+    """A load as heavy as a proxy can take, which all the proxies get in turns."""
+
+    load: Load
+
+    def read(self, trials: list[Trial]) -> list[Reading]:
+        entrants = [(trial.process, trial.setup) for trial in trials]
+        take_turns(self.load, entrants, ceil(len(trials) / 2))
+        return [
+            {
+                CPU: share.cpu_seconds / share.requests.result() * 1e6,
+                RATE: share.requests.result() / share.seconds,
+                MEMORY: median(share.memory_bytes) / 1e6,
+            }
+            for share in take_turns(self.load, entrants, sum(trial.seconds for trial in trials))
+        ]
+
+
+@dataclass
 class Work:
     title: str
-    measure: Callable[[Trial], Reading]
+    measure: Callable[[Trial], Reading] | Saturating
     backends: Literal["few", "many", "slow"] = "few"
     ringbolt_only: bool = False
     bulk: bool = False
@@ -45,19 +67,7 @@ class Work:
     steady: bool = False
 
 
-def saturate(load: Callable[[Setup, int], int], trial: Trial) -> Reading:
-    load(trial.setup, 1)
-    before = trial.process.cpu_seconds()
-    requests = load(trial.setup, trial.seconds)
-    used = trial.process.cpu_seconds() - before
-    return {CPU: used / requests * 1e6, RATE: requests / trial.seconds, MEMORY: trial.process.memory_bytes() / 1e6}
-
-
-def download(trial: Trial) -> Reading:
-    return saturate(partial(clients.wrk, path="/large/", connections=16), trial)
-
-
-def count_instructions(load: Callable[[Setup, int], int], trial: Trial) -> Reading:
+def count_instructions(load: Load, trial: Trial) -> Reading:
     def control(*words: str) -> None:
         subprocess.run(["callgrind_control", *words, str(trial.process.pid)], check=True, capture_output=True)
 
@@ -70,7 +80,7 @@ def count_instructions(load: Callable[[Setup, int], int], trial: Trial) -> Readi
     return {INSTRUCTIONS: int(total) / requests}
 
 
-def count_calls(load: Callable[[Setup, int], int], trial: Trial) -> Reading:
+def count_calls(load: Load, trial: Trial) -> Reading:
     def calls() -> int:
         return len(re.findall(rb"^\d+ +\w+\(", (trial.setup.folder / "calls").read_bytes(), re.MULTILINE))
 
@@ -131,23 +141,22 @@ def metrics(setup: Setup) -> str:
         return str(response.read(), "utf-8")
 
 
-COUNTED: dict[str, Callable[[Setup, int], int]] = {
+DOWNLOAD = Saturating(partial(clients.wrk, path="/large/", connections=16))
+COUNTED: dict[str, Load] = {
     "small": clients.wrk,
     "h2": clients.h2load,
     "connect": partial(clients.wrk, close=True),
 }
 WORKS = {
-    "small": Work("Small requests", partial(saturate, clients.wrk)),
-    "tls": Work("Small requests, TLS", partial(saturate, partial(clients.wrk, tls=True))),
-    "h2": Work("Small requests, HTTP/2 over TLS", partial(saturate, clients.h2load)),
-    "connect": Work("A connection for each request", partial(saturate, partial(clients.wrk, close=True))),
-    "connect-tls": Work(
-        "A TLS connection for each request", partial(saturate, partial(clients.wrk, close=True, tls=True))
-    ),
-    "large": Work("1 MiB responses", download),
-    "bulk": Work("1 MiB responses, peers tuned for them", download, bulk=True),
-    "many": Work("Small requests, 1,000 backends", partial(saturate, clients.wrk), "many"),
-    "two": Work("Small requests, two workers", partial(saturate, clients.wrk), workers=2),
+    "small": Work("Small requests", Saturating(clients.wrk)),
+    "tls": Work("Small requests, TLS", Saturating(partial(clients.wrk, tls=True))),
+    "h2": Work("Small requests, HTTP/2 over TLS", Saturating(clients.h2load)),
+    "connect": Work("A connection for each request", Saturating(partial(clients.wrk, close=True))),
+    "connect-tls": Work("A TLS connection for each request", Saturating(partial(clients.wrk, close=True, tls=True))),
+    "large": Work("1 MiB responses", DOWNLOAD),
+    "bulk": Work("1 MiB responses, peers tuned for them", DOWNLOAD, bulk=True),
+    "many": Work("Small requests, 1,000 backends", Saturating(clients.wrk), "many"),
+    "two": Work("Small requests, two workers", Saturating(clients.wrk), workers=2),
     "latency": Work("Half load", latency),
     "latency-many": Work("Half load, 1,000 backends", latency, "many", ringbolt_only=True),
     "changing": Work("The same, with changes and scrapes", latency_while_changing, "many", ringbolt_only=True),
