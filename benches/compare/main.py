@@ -63,12 +63,11 @@ def measure(options: argparse.Namespace, folder: Path, pools: dict[str, list[Add
     ours = {name: proxies.ringbolt(binary) for name, binary in builds.items() if binary}
     everyone = ours | {peer: PEERS[peer] for peer in options.peers}
     results: report.Results = defaultdict(lambda: defaultdict(dict))
-    half_load = 0.0
-    if any(name.startswith(("latency", "changing")) for name in options.works):
-        half_load = find_half_load(everyone, folder, pools["few"])
-        print(f"half load is {half_load:,.0f} requests a second", file=sys.stderr)
+    paced = {WORKS[name].backends for name in options.works if name.startswith(("latency", "changing"))}
+    half_loads = {pool: find_half_load(everyone, folder, pools[pool]) for pool in paced}
     for turn in range(options.rounds):
         for work in (WORKS[name] for name in options.works if turn < 2 or not WORKS[name].steady):
+            half_load = half_loads.get(work.backends, 0)
             entrants = list((ours if work.ringbolt_only else everyone).items())
             # Each round starts with another proxy, so that a drifting machine favours none.
             entrants = [entrants[(turn + index) % len(entrants)] for index in range(len(entrants))]
@@ -104,6 +103,7 @@ def find_half_load(everyone: dict[str, proxies.Proxy], folder: Path, pool: list[
     for name in [rival for rival in report.RIVALS if rival in everyone] or ["Ringbolt"]:
         with proxies.started(everyone[name], folder, pool) as (_, setup):
             rates.append(median(clients.wrk(setup, 1) for _ in range(3)))
+    print(f"half load with {len(pool):,} backends is {min(rates) / 2:,.0f} requests a second", file=sys.stderr)
     return min(rates) / 2
 
 

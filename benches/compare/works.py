@@ -22,6 +22,7 @@ CPU, RATE, MEMORY = "CPU per request, µs", "Requests a second", "Memory under l
 P99, LONGEST, EACH = "p99 latency, ms", "Longest latency, ms", "Memory for each, KB"
 INSTRUCTIONS, CALLS = "Instructions in user space, per request", "System calls per request"
 SPILLED = "Requests away from home, %"
+CHANGING_SECONDS = 4
 
 Reading = dict[str, float]
 
@@ -96,12 +97,16 @@ def latency(trial: Trial) -> Reading:
     return {P99: p99, LONGEST: longest}
 
 
+def latency_unchanged(trial: Trial) -> Reading:
+    return latency(replace(trial, seconds=CHANGING_SECONDS))
+
+
 def latency_while_changing(trial: Trial) -> Reading:
     """A backend leaves and, two seconds later, joins. The metrics are scraped after each change."""
     clients.wrk(trial.setup, 1)
     fingerprints = set()
     with ThreadPoolExecutor() as threads:
-        load = threads.submit(clients.paced, trial.setup, 4, trial.half_load)
+        load = threads.submit(clients.paced, trial.setup, CHANGING_SECONDS, trial.half_load)
         for first in [1, 0]:
             trial.proxy(replace(trial.setup, backends=trial.setup.backends[first:]))
             time.sleep(1.9)
@@ -158,7 +163,7 @@ WORKS = {
     "many": Work("Small requests, 1,000 backends", Saturating(clients.wrk), "many"),
     "two": Work("Small requests, two workers", Saturating(clients.wrk), workers=2),
     "latency": Work("Half load", latency),
-    "latency-many": Work("Half load, 1,000 backends", latency, "many", ringbolt_only=True),
+    "latency-many": Work("Half load, 1,000 backends", latency_unchanged, "many", ringbolt_only=True),
     "changing": Work("The same, with changes and scrapes", latency_while_changing, "many", ringbolt_only=True),
     "idle": Work("10,000 idle connections", partial(idle, clients.keep_alive, 10_000), steady=True),
     "websockets": Work("5,000 idle WebSockets", partial(idle, clients.websocket, 5_000), "slow", steady=True),
