@@ -94,8 +94,8 @@ def haproxy(setup: Setup) -> Command:
         defaults
             mode http
             timeout connect 2s
-            timeout client 90s
-            timeout server 5m
+            timeout client 10m
+            timeout server 10m
             option forwardfor
             {"option splice-response" * setup.bulk}
         listen app
@@ -132,6 +132,7 @@ def nginx(setup: Setup, program: str = "nginx") -> Command:
                 proxy_set_header Upgrade $http_upgrade;
                 proxy_set_header Connection $upgrading;
                 proxy_set_header X-Forwarded-For $remote_addr;
+                send_timeout 10m; client_body_timeout 10m; proxy_send_timeout 10m; proxy_read_timeout 10m;
                 proxy_max_temp_file_size 0;
                 proxy_request_buffering off; client_max_body_size 0; http2_max_concurrent_streams 256;
                 {"proxy_buffers 8 64k;" * setup.bulk}
