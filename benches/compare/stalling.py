@@ -14,7 +14,11 @@ from contextlib import suppress
 PIECE = bytes(16384)
 LENGTH = f"Content-Length: {1 << 40}\r\n\r\n".encode()
 PREFACE = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n"
-UPGRADE = b"Connection: upgrade\r\nUpgrade: websocket\r\n\r\n"
+# For requests and responses alike. HAProxy refuses a handshake without its key.
+UPGRADE = (
+    b"Connection: upgrade\r\nUpgrade: websocket\r\n"
+    b"Sec-WebSocket-Key: AAAAAAAAAAAAAAAAAAAAAA==\r\nSec-WebSocket-Accept: ICX+Yqv66kxgM0FcWaLWlFLwTAI=\r\n\r\n"
+)
 DATA, HEADERS, RST_STREAM, SETTINGS, PING, WINDOW_UPDATE = 0, 1, 3, 4, 6, 8
 END_STREAM, ACK, END_HEADERS = 1, 1, 4
 # asyncio would collect a connection that waits for nothing.
