@@ -25,11 +25,11 @@ async fn arrive(at_once: usize) {
         "health_check: false\ntimeouts: {{connect: 20s}}\n{}",
         redis.affinity("")
     );
-    let fleet = start(
-        BALANCERS,
-        &(pool(&backends, &settings) + PATIENT_WITH_CLIENTS),
-    )
-    .await;
+    let config = pool(&backends, &settings) + PATIENT_WITH_CLIENTS;
+    // The first balancer believes that it is alone until its next exchange.
+    let mut fleet = start(1, &config).await;
+    fleet.extend(start(BALANCERS - 1, &config).await);
+    hear_of_each_other(&redis, BALANCERS).await;
     let rooms = keys_at_home(&backends, 0)
         .take(200)
         .zip(fleet.iter().cycle());
@@ -48,4 +48,28 @@ async fn arrive(at_once: usize) {
         loads[0] > 20,
         "the home has no more than its share: {loads:?}"
     );
+}
+
+/// A balancer that has begun two more exchanges has read the reports that are stored now.
+async fn hear_of_each_other(redis: &Redis, balancers: usize) {
+    let logs: Vec<String> = redis.run(&["KEYS", "*:moves"]).await;
+    let exchanges = async || -> BTreeMap<u64, u64> {
+        let reports: String = redis.run(&["HGET", &logs[0], "reports"]).await;
+        let id_and_count = |line: &str| {
+            let mut numbers = line.split(' ').map(|word| word.parse().unwrap());
+            (numbers.next().unwrap(), numbers.next().unwrap())
+        };
+        reports.lines().map(id_and_count).collect()
+    };
+    let mut before = BTreeMap::new();
+    eventually("every balancer has reported", async || {
+        before = exchanges().await;
+        before.len() == balancers
+    })
+    .await;
+    eventually("every balancer has read the others' reports", async || {
+        let now = exchanges().await;
+        (before.iter()).all(|(id, count)| now.get(id).is_some_and(|now| *now >= count + 2))
+    })
+    .await;
 }
